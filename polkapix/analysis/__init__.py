@@ -1,0 +1,1 @@
+"""Spectra, Monte Carlo campaigns and the paper's studies."""

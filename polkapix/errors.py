@@ -1,0 +1,14 @@
+"""The one kind of error that users are meant to read."""
+
+from collections.abc import Iterable
+
+
+class PolkapixError(ValueError):
+    """Bad input or a failed solution. The message names the cause and the cure."""
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join items for a message, cutting a long list short."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest

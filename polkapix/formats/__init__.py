@@ -1,0 +1,1 @@
+"""Reading and writing files, apart from the numerics."""

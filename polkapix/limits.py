@@ -1,0 +1,18 @@
+"""Sizes beyond which polkapix refuses at once. Each is well above real use."""
+
+from numbers import Integral
+
+from polkapix.errors import PolkapixError
+
+MAX_NSIDE = 8192
+MAX_DETECTORS = 1024
+MAX_RINGS = 1_000_000
+MAX_GAIN_STEPS = 128
+MAX_REALIZATIONS = 100_000
+
+
+def checked_nside(nside: object, name: str = "nside") -> int:
+    whole = int(nside) if isinstance(nside, Integral) and not isinstance(nside, bool) else 0
+    if not 1 <= whole <= MAX_NSIDE or whole & (whole - 1):
+        raise PolkapixError(f"{name} must be a power of 2 from 1 to {MAX_NSIDE}, not {nside!r}")
+    return whole

@@ -1,0 +1,1 @@
+"""The plan of a run's jobs, and what each job does."""

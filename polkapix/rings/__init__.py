@@ -1,0 +1,1 @@
+"""Timelines compressed to one entry per ring and pixel."""

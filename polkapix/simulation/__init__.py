@@ -1,0 +1,1 @@
+"""The scan, sky and noise of a Planck-like mission."""

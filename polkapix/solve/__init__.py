@@ -1,0 +1,1 @@
+"""Offsets, gains and maps from rings."""

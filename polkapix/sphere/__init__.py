@@ -1,0 +1,1 @@
+"""Pixels, frames, dipoles and the orbit."""

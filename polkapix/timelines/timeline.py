@@ -1,0 +1,83 @@
+"""One detector's samples: the type that every reader and the simulation produce."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from polkapix.errors import PolkapixError
+from polkapix.sphere.frames import frame_named
+from polkapix.timelines.velocity import Velocity
+
+SAMPLE_COLUMNS = ("time", "ring", "signal", "theta", "phi", "psi", "flag")
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Samples in time order.
+
+    time: seconds, increasing. Readers count them from J2000.
+    ring: each sample's ring number, never decreasing; negative while repointing.
+    signal: in any unit, which `unit` may name.
+    theta, phi, psi: radians in `frame`; ψ runs from south towards east (COSMO).
+    flag: non-zero marks a bad sample.
+    velocity: orbital only, in km/s: (n, 3) in `frame`, or a table. Without one, the signal
+        holds no dipole.
+    """
+
+    time: np.ndarray
+    ring: np.ndarray
+    signal: np.ndarray
+    theta: np.ndarray
+    phi: np.ndarray
+    psi: np.ndarray
+    frame: str
+    flag: np.ndarray | None = None
+    velocity: Velocity | np.ndarray | None = None
+    unit: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "frame", frame_named(self.frame))
+        size = np.size(self.time)
+        for name in SAMPLE_COLUMNS:
+            if (given := getattr(self, name)) is None and name == "flag":
+                continue
+            if np.shape(given) != (size,):
+                raise PolkapixError(
+                    f"{name} has shape {np.shape(given)}: give one value for each of {size} times"
+                )
+            object.__setattr__(self, name, _native(name, given))
+        if self.velocity is not None and not isinstance(self.velocity, Velocity):
+            object.__setattr__(self, "velocity", self._velocity_table(np.asarray(self.velocity)))
+
+    def __len__(self) -> int:
+        return self.time.size
+
+    def __getitem__(self, samples: slice) -> "Timeline":
+        columns = {name: getattr(self, name) for name in SAMPLE_COLUMNS}
+        return replace(self, **{k: v[samples] for k, v in columns.items() if v is not None})
+
+    def _velocity_table(self, km_s: np.ndarray) -> Velocity:
+        if km_s.shape == (3,):
+            km_s = np.broadcast_to(km_s, (len(self), 3))
+        elif km_s.shape == (3, len(self)) != (3, 3):
+            km_s = km_s.T
+        return Velocity(self.time, km_s, self.frame)
+
+
+def _native(name: str, given: np.ndarray) -> np.ndarray:
+    """The column as kernels need it: contiguous, native byte order, one type."""
+    values = np.asarray(given)
+    if values.dtype.kind not in "biuf":
+        raise PolkapixError(f"{name} must hold numbers, not {values.dtype}")
+    if name == "flag":
+        return np.ascontiguousarray(values, bool)
+    if name == "ring":
+        if (
+            values.dtype.kind == "f"
+            and not (np.isfinite(values) & (values == values.round())).all()
+        ):
+            raise PolkapixError("ring must hold whole numbers")
+        return np.ascontiguousarray(values, np.int64)
+    if np.ma.is_masked(given):
+        values = np.ma.filled(given.astype(np.float64), np.nan)
+    return np.ascontiguousarray(values, np.float64)

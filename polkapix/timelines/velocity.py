@@ -1,0 +1,90 @@
+"""The satellite's orbital velocity as a table in time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from polkapix.errors import PolkapixError
+from polkapix.sphere.ephemeris import DAY_S, l2_orbit
+from polkapix.sphere.frames import frame_named, rotation
+
+MAX_ORBITAL_SPEED_KM_S = 100.0
+_MAX_ROW_SPACING_S = 16 * DAY_S
+# Straight lines between daily rows would shorten the velocity, and bias gains, by 2.5e-5.
+_LINEAR_SPACING_S = 1800.0
+
+
+@dataclass(frozen=True)
+class Velocity:
+    """Barycentric velocity without the Sun's motion: `time` is (n,), `km_s` is (n, 3)."""
+
+    time: np.ndarray
+    km_s: np.ndarray
+    frame: str
+
+    def __post_init__(self) -> None:
+        time = np.ascontiguousarray(self.time, np.float64)
+        km_s = np.ascontiguousarray(self.km_s, np.float64)
+        object.__setattr__(self, "time", time)
+        object.__setattr__(self, "km_s", km_s)
+        object.__setattr__(self, "frame", frame_named(self.frame))
+        if time.ndim != 1 or not time.size or km_s.shape != (time.size, 3):
+            raise PolkapixError(f"velocity must have 3 components at each time, not {km_s.shape}")
+        if not (np.isfinite(time).all() and np.isfinite(km_s).all()):
+            raise PolkapixError("the velocity holds NaN or infinite values: remove those rows")
+        if (np.diff(time) <= 0).any():
+            raise PolkapixError("the velocity's times must increase: sort them and drop repeats")
+        _check_speed(float(np.sqrt(np.einsum("ij,ij->i", km_s, km_s).max())))
+
+    def between(self, start: float, stop: float, frame: str) -> "Velocity":
+        """Rows that span [start, stop] in `frame`, close enough to interpolate linearly."""
+        time, km_s = self.time, self.km_s
+        slack = min(np.diff(time[:2]).sum(), np.diff(time[-2:]).sum(), DAY_S)
+        if start < time[0] - slack or stop > time[-1] + slack:
+            raise PolkapixError(
+                f"the velocity covers times {time[0]:.0f} to {time[-1]:.0f} s, but the samples run "
+                f"from {start:.0f} to {stop:.0f} s: extend it, or check its time unit and origin"
+            )
+        first = max(int(np.searchsorted(time, start, "right")) - 1, 0)
+        last = min(int(np.searchsorted(time, stop)) + 1, time.size)
+        rows = slice(min(first, max(time.size - 2, 0)), max(last, 2))
+        spacing = np.diff(time[rows]).max(initial=0)
+        if spacing > _MAX_ROW_SPACING_S:
+            raise PolkapixError(
+                f"the velocity has rows {spacing / DAY_S:.0f} days apart: give one every few days"
+            )
+        if spacing > _LINEAR_SPACING_S and time.size > 2:
+            # A grid fixed in time gives every chunk of a timeline the same values.
+            step = _LINEAR_SPACING_S / 3
+            grid = step * np.arange(np.floor(start / step), np.floor(stop / step) + 2)
+            time, km_s = grid, cubic_interpolation(time, km_s, grid)
+        else:
+            time, km_s = time[rows], km_s[rows]
+        return Velocity(time, km_s @ rotation(self.frame, frame).T, frame)
+
+
+def _check_speed(speed: float) -> None:
+    if speed > 10 * MAX_ORBITAL_SPEED_KM_S:
+        raise PolkapixError(f"the velocity reaches {speed:.3g} km/s: is it in m/s? State its unit")
+    if speed > MAX_ORBITAL_SPEED_KM_S:
+        raise PolkapixError(
+            f"the velocity reaches {speed:.0f} km/s, so it includes the Sun's motion (370 km/s): "
+            "give the orbital velocity alone, about 30 km/s"
+        )
+
+
+def cubic_interpolation(x: np.ndarray, rows: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Lagrange interpolation through the four nearest rows."""
+    order = min(4, x.size)
+    nodes = np.clip(np.searchsorted(x, at) - 2, 0, x.size - order) + np.arange(order)[:, None]
+    result = np.zeros((at.size, rows.shape[1]))
+    for i, node in enumerate(nodes):
+        others = x[np.delete(nodes, i, axis=0)]
+        result += np.prod((at - others) / (x[node] - others), axis=0)[:, None] * rows[node]
+    return result
+
+
+def l2_velocity(start: float, stop: float) -> Velocity:
+    """The L2 point's velocity on whole days around [start, stop], in seconds since J2000."""
+    time = DAY_S * np.arange(np.floor(start / DAY_S) - 2, np.ceil(stop / DAY_S) + 3)
+    return Velocity(time, l2_orbit(time)[1], "ecliptic")
