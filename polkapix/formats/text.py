@@ -1,0 +1,107 @@
+"""Text and YAML files, as people save them."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any, ClassVar
+
+import yaml
+
+from polkapix.errors import PolkapixError
+
+# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
+_MARKED_ENCODINGS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_MERGE_TAG = "tag:yaml.org,2002:merge"
+
+
+def read_text(path: str | Path) -> str:
+    """The file's text, with plain newlines and spaces."""
+    try:
+        raw = Path(path).read_bytes()
+    except OSError as error:
+        raise PolkapixError(f"{path}: cannot be read ({error.strerror}): check the path") from None
+    try:
+        text = raw.decode(_encoding(raw))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise PolkapixError(f"{path}, line {line}: not UTF-8 text: save it as UTF-8") from None
+    if "\0" in text:
+        raise PolkapixError(f"{path}: not a text file: save it as UTF-8 text")
+    text = text.replace("\ufeff", "").replace("\xa0", " ").removesuffix("\x1a")
+    return re.sub(r"\r*\n|\r", "\n", text)
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKED_ENCODINGS.items():
+        if raw.startswith(mark):
+            return encoding
+    if len(raw) >= 4 and raw[:4].count(0) == 2:
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
+class _Loader(yaml.SafeLoader):
+    """Leaves numbers as text: YAML 1.1 would read 010 as 8, 12:30 as 750 and `no` as false."""
+
+    yaml_implicit_resolvers: ClassVar[dict] = {}
+
+    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
+        node = super().compose_mapping_node(anchor)
+        lines: dict[str, int] = {}
+        for key, _ in node.value:
+            if not isinstance(key, yaml.ScalarNode) or key.tag == _MERGE_TAG:
+                continue
+            if key.value in lines:
+                raise yaml.MarkedYAMLError(
+                    problem=f"{key.value} is already set on line {lines[key.value]}: keep one",
+                    problem_mark=key.start_mark,
+                )
+            lines[key.value] = key.start_mark.line + 1
+        return node
+
+
+for _tag, _pattern in {
+    "tag:yaml.org,2002:null": "~|null|Null|NULL|",
+    "tag:yaml.org,2002:bool": "true|True|TRUE|false|False|FALSE",
+    _MERGE_TAG: "<<",
+}.items():
+    _Loader.add_implicit_resolver(_tag, re.compile(f"(?:{_pattern})$"), None)
+
+
+def read_yaml(path: str | Path) -> dict:
+    """A configuration, with every scalar but null, true and false left as it was typed."""
+    text = read_text(path)
+    try:
+        documents = [each for each in yaml.load_all(text, _Loader) if each is not None]
+    except yaml.MarkedYAMLError as error:
+        raise PolkapixError(_syntax_message(path, text, error)) from None
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise PolkapixError(f"{path}, line {line}: remove the control character") from None
+    except (ValueError, KeyError, RecursionError) as error:
+        raise PolkapixError(f"{path}: not valid YAML: {error}") from None
+    if len(documents) > 1:
+        raise PolkapixError(f"{path}: holds several YAML documents: remove the --- between them")
+    if not documents or not isinstance(documents[0], dict):
+        raise PolkapixError(f"{path}: holds no settings: write lines of the form `key: value`")
+    return documents[0]
+
+
+def _syntax_message(path: str | Path, text: str, error: yaml.MarkedYAMLError) -> str:
+    number = error.problem_mark.line if error.problem_mark else 0
+    line = text.split("\n")[number]
+    message = f"{path}, line {number + 1}: {error.problem}"
+    if error.context and error.context_mark and error.context_mark.line != number:
+        message += f" ({error.context} from line {error.context_mark.line + 1})"
+    if "\t" in line:
+        return f"{message}: use spaces, not tabs"
+    if "alias" in f"{error.context} {error.problem}":
+        return f"{message}: put quotes around a value that starts with *"
+    if "\\" in line and '"' in line:
+        return f"{message}: write paths with / or in single quotes"
+    return message

@@ -1,0 +1,1 @@
+"""Timeline files: one adapter for each format."""
