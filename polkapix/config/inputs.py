@@ -45,6 +45,7 @@ def _bit_numbers(value: Any) -> Any:
 Name = Annotated[str, BeforeValidator(_path_text), Field(min_length=1)]
 Patterns = Annotated[list[Name], BeforeValidator(_as_list), Field(min_length=1)]
 Bits = Annotated[list[Annotated[int, Field(ge=0, le=63)]], BeforeValidator(_bit_numbers)]
+VelocityColumns = tuple[Name, Name, Name, Name]
 TimeUnit = Annotated[Literal["s", "ms", "us", "ns", "day", "obt"], Keyword]
 AngleUnit = Annotated[Literal["rad", "deg"], Keyword]
 SpeedUnit = Annotated[Literal["km/s", "m/s"], Keyword]
@@ -103,7 +104,7 @@ class RingTable(TimeTable):
 
 
 class VelocityTable(TimeTable):
-    columns: Annotated[list[Name], Field(min_length=4, max_length=4)] = ["TIME", "VX", "VY", "VZ"]
+    columns: VelocityColumns = ("TIME", "VX", "VY", "VZ")
     unit: SpeedUnit | None = None
     frame: Frame | None = None
 
@@ -137,7 +138,7 @@ class ColumnNames(Section):
     psi: Name = "PSI"
     flag: Name | None = None
     shared_flag: Name | None = None
-    velocity: Annotated[list[Name], Field(min_length=4, max_length=4)] = ["TIME", "VX", "VY", "VZ"]
+    velocity: VelocityColumns = ("TIME", "VX", "VY", "VZ")
 
 
 _FITS_FORMATS = ("polkapix", "planck-hfi", "fits")
