@@ -3,7 +3,7 @@
 import codecs
 import re
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import yaml
 
@@ -48,8 +48,6 @@ def _encoding(raw: bytes) -> str:
 class _Loader(yaml.SafeLoader):
     """Leaves numbers as text: YAML 1.1 would read 010 as 8, 12:30 as 750 and `no` as false."""
 
-    yaml_implicit_resolvers: ClassVar[dict] = {}
-
     def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
         node = super().compose_mapping_node(anchor)
         lines: dict[str, int] = {}
@@ -65,6 +63,7 @@ class _Loader(yaml.SafeLoader):
         return node
 
 
+_Loader.yaml_implicit_resolvers = {}
 for _tag, _pattern in {
     "tag:yaml.org,2002:null": "~|null|Null|NULL|",
     "tag:yaml.org,2002:bool": "true|True|TRUE|false|False|FALSE",

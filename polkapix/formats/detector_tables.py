@@ -1,0 +1,82 @@
+"""Detector parameters from a CSV file or a Planck RIMO."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from polkapix.errors import PolkapixError, listing
+from polkapix.formats.tables import CsvTable, Table, fits_tables, is_fits
+from polkapix.formats.units import RADIANS, is_stated, standard_name
+from polkapix.limits import MAX_DETECTORS
+from polkapix.timelines.detector import Detector
+
+_PARAMETERS = ("efficiency", "sigma", "gain", "angle_deg")
+
+
+def read_detector_table(path: str) -> list[dict]:
+    """For each detector, `name` and those of efficiency, sigma, gain and angle_deg it has."""
+    if not is_fits(path):
+        return _detectors(*_from_own_columns(CsvTable(path, "name")))
+    from polkapix.formats.fits_files import open_fits
+
+    with open_fits(path) as fits:
+        for table in fits_tables(path, fits):
+            if table.has("DETECTOR") and table.has("EPSILON"):
+                return _detectors(*_from_rimo(table))
+    raise PolkapixError(
+        f"{path}: no table has the columns DETECTOR and EPSILON: give a Planck RIMO that lists "
+        "single detectors, or a CSV file"
+    )
+
+
+def _from_own_columns(table: Table) -> tuple[str, list[str], dict[str, np.ndarray]]:
+    known = ("name", *_PARAMETERS)
+    if unknown := [name for name in table.names if name and name.casefold() not in known]:
+        raise PolkapixError(
+            f"{table.where}: unknown column {listing(unknown)}: use only {listing(known)}"
+        )
+    if len({name.casefold() for name in table.names}) < len(table.names):
+        raise PolkapixError(f"{table.where}: a column is given twice: keep one")
+    if any(table.units):
+        raise PolkapixError(
+            f"{table.where}: remove the units from the column names: sigma and gain are in "
+            "the signal's units, and angle_deg in degrees"
+        )
+    columns = {name: table.numbers(name) for name in _PARAMETERS if table.has(name)}
+    return table.where, table.texts("name"), columns
+
+
+def _from_rimo(table: Table) -> tuple[str, list[str], dict[str, np.ndarray]]:
+    leakage = table.numbers("EPSILON")
+    if not ((leakage >= 0) & (leakage <= 1)).all():
+        raise PolkapixError(f"{table.where}: EPSILON must be a leakage from 0 to 1: correct it")
+    columns = {"efficiency": (1 - leakage) / (1 + leakage)}
+    if table.has("PSI_UV") or table.has("PSI_POL"):
+        columns["angle_deg"] = _degrees(table, "PSI_UV") + _degrees(table, "PSI_POL")
+    return table.where, table.texts("DETECTOR"), columns
+
+
+def _degrees(table: Table, name: str) -> np.ndarray:
+    unit = standard_name(table.unit(name)) if is_stated(table.unit(name)) else "deg"
+    if unit not in RADIANS:
+        raise PolkapixError(f"{table.where}: {name} is in {unit!r}: give it in deg or rad")
+    return table.numbers(name) * (RADIANS[unit] / RADIANS["deg"])
+
+
+def _detectors(where: str, names: list[str], columns: dict[str, np.ndarray]) -> list[dict]:
+    if not 1 <= len(names) <= MAX_DETECTORS:
+        raise PolkapixError(f"{where}: lists {len(names)} detectors: give 1 to {MAX_DETECTORS}")
+    if not all(names):
+        raise PolkapixError(f"{where}: detector {names.index('') + 1} has no name: give it one")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise PolkapixError(f"{where}: lists {listing(repeated)} more than once: keep one row")
+    detectors = []
+    for row, name in enumerate(names):
+        given = {key: float(v[row]) for key, v in columns.items() if not math.isnan(v[row])}
+        try:
+            Detector(name, **{key: value for key, value in given.items() if key != "angle_deg"})
+        except PolkapixError as error:
+            raise PolkapixError(f"{where}: {error}") from None
+        detectors.append({"name": name, **given})
+    return detectors

@@ -1,0 +1,245 @@
+"""Tables with named columns, from a FITS HDU or a CSV file."""
+
+import csv
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polkapix.errors import PolkapixError, listing
+from polkapix.formats.text import read_text
+
+_FITS_OR_GZIP = (b"SIMPLE  =", b"\x1f\x8b")
+_DELIMITERS = "\t;,|"
+_NAME_AND_UNIT = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+
+
+def position_of(name: str, present: list[str], where: str, kind: str) -> int | None:
+    """Where `name` is in `present`. Letter case counts only to tell two names apart."""
+    exact = [i for i, each in enumerate(present) if each == name]
+    found = exact or [i for i, each in enumerate(present) if each.casefold() == name.casefold()]
+    if len(found) > 1:
+        raise PolkapixError(f"{where}: more than one {kind} is named {name}: keep one")
+    return found[0] if found else None
+
+
+def required_position(name: str, present: list[str], where: str, kind: str, cure: str) -> int:
+    if (index := position_of(name, present, where, kind)) is None:
+        raise PolkapixError(
+            f"{where}: no {kind} {name} (present: {listing(present, 40) or 'none'}): {cure}"
+        )
+    return index
+
+
+class Table(ABC):
+    """`where` names the table in messages; `header` holds its FITS keywords, if any."""
+
+    where: str
+    names: list[str]
+    units: list[str]
+    header: dict[str, Any]
+    rows: int
+
+    def has(self, name: str) -> bool:
+        return position_of(name, self.names, self.where, "column") is not None
+
+    def index(self, name: str, cure: str = "add it, or correct its name") -> int:
+        return required_position(name, self.names, self.where, "column", cure)
+
+    def unit(self, name: str) -> str:
+        return self.units[self.index(name)]
+
+    @abstractmethod
+    def numbers(self, name: str) -> np.ndarray:
+        """A whole column as float64, NaN where a cell is empty."""
+
+    @abstractmethod
+    def texts(self, name: str) -> list[str]: ...
+
+
+class FitsTable(Table):
+    def __init__(self, path: str, hdu: Any, primary: dict[str, Any]) -> None:
+        from polkapix.formats.fits_files import keywords
+
+        own = keywords(hdu)
+        self.hdu = hdu
+        self.name = hdu.get_extname().strip() or str(hdu.get_extnum())
+        self.where = f"{path}, HDU {self.name}"
+        self.header = primary | own
+        self.names = [name.strip() for name in hdu.get_colnames()]
+        self.units = [str(own.get(f"TUNIT{i + 1}", "")) for i in range(len(self.names))]
+        self.rows = hdu.get_nrows()
+
+    def read(self, names: list[str], rows: slice = slice(None)) -> list[np.ndarray]:
+        """Numeric columns in their stored types, read in one pass. Vectors stay 2-dimensional."""
+        stored = [self.hdu.get_colnames()[self.index(name)] for name in names]
+        first, last, _ = rows.indices(self.rows)
+        if first >= last:
+            return [np.zeros(0) for _ in names]
+        # Whole rows are several times faster to read, unless most of each is not wanted.
+        if len(self.names) <= 2 * len(names) + 2:
+            data = self.hdu[first:last]
+        else:
+            data = self.hdu.read(columns=list(set(stored)), rows=np.arange(first, last))
+        for name in stored:
+            if data[name].dtype.kind not in "biuf":
+                raise PolkapixError(f"{self.where}: column {name} must hold numbers")
+        return [self._without_nulls(name, data[name]) for name in stored]
+
+    def _without_nulls(self, name: str, values: np.ndarray) -> np.ndarray:
+        number = self.index(name.strip()) + 1
+        if (null := self.header.get(f"TNULL{number}")) is None or isinstance(null, str):
+            return values
+        null = null * self.header.get(f"TSCAL{number}", 1) + self.header.get(f"TZERO{number}", 0)
+        return np.where(values == null, np.nan, values) if (values == null).any() else values
+
+    def scalars(self, names: list[str], rows: slice = slice(None)) -> list[np.ndarray]:
+        columns = self.read(names, rows)
+        for name, values in zip(names, columns, strict=True):
+            if values.size != len(values):
+                raise PolkapixError(f"{self.where}: column {name} must hold one number a row")
+        return [values.reshape(-1) for values in columns]
+
+    def numbers(self, name: str) -> np.ndarray:
+        return self.scalars([name])[0].astype(np.float64)
+
+    def texts(self, name: str) -> list[str]:
+        column = self.hdu.read_column(self.hdu.get_colnames()[self.index(name)])
+        return [str(cell).strip() for cell in column]
+
+
+def fits_tables(path: str, fits: Any) -> list[FitsTable]:
+    from polkapix.formats.fits_files import keywords
+
+    primary = keywords(fits[0])
+    hdus = [fits[index] for index in range(len(fits))]
+    return [FitsTable(path, hdu, primary) for hdu in hdus if hdu.get_exttype() != "IMAGE_HDU"]
+
+
+class CsvTable(Table):
+    """The header is the first line with a column named `key`; `name (unit)` states a unit."""
+
+    def __init__(self, path: str, key: str) -> None:
+        self.where, self.header = path, {}
+        lines = list(enumerate(read_text(path).split("\n"), 1))
+        start, self._delimiter, titles = self._find_header(lines, key)
+        self.names = [_name_and_unit(title)[0] for title in titles]
+        self.units = [_name_and_unit(title)[1] for title in titles]
+        self._cells: dict[int, list[str]] = {}
+        for number, line in lines[start:]:
+            if line.lstrip().startswith("#"):
+                continue
+            cells = self._split(line, self._delimiter, number)
+            if not any(cells):
+                continue
+            unnamed = [c for i, c in enumerate(cells) if i >= len(titles) or not titles[i]]
+            if len(cells) < len(titles) or any(unnamed[titles[0] == "" :]):
+                raise PolkapixError(
+                    f"{path}, line {number}: has {len(cells)} values, but the header has "
+                    f"{len(titles)} columns: give one for each, with a point as the decimal mark"
+                )
+            self._cells[number] = cells
+        self.rows = len(self._cells)
+
+    def _find_header(self, lines: list[tuple[int, str]], key: str) -> tuple[int, str, list[str]]:
+        for number, line in lines[:100]:
+            bare = line.lstrip("# ")
+            delimiter = max(_DELIMITERS, key=bare.count)
+            if delimiter not in bare:
+                delimiter = " " if len(bare.split()) > 1 else ","
+            if line.lstrip().startswith("#") and not _is_last_comment(lines, number, key):
+                continue
+            titles = self._split(bare, delimiter)
+            while titles and not titles[-1]:
+                titles.pop()
+            if key.casefold() in (_name_and_unit(title)[0].casefold() for title in titles):
+                return number, delimiter, titles
+        raise PolkapixError(f"{self.where}: no column {key}: start with a line of column names")
+
+    def _split(self, line: str, delimiter: str, number: int | None = None) -> list[str]:
+        line = line.strip() if delimiter == " " else line
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        except csv.Error as error:
+            raise PolkapixError(f"{self.where}, line {number or 1}: {error}") from None
+        return [cell.strip() for cell in cells]
+
+    def texts(self, name: str) -> list[str]:
+        index = self.index(name)
+        return [cells[index] for cells in self._cells.values()]
+
+    def numbers(self, name: str) -> np.ndarray:
+        cells = dict(zip(self._cells, self.texts(name), strict=True))
+        # 1,234 is a decimal only if another cell shows that the comma is the decimal mark.
+        decimal_comma = self._delimiter != "," and any(
+            re.fullmatch(r"[+-]?(0,\d+|\d+,(\d\d?|\d{4,})|\d{4,},\d+|\d+,\d+[eE].*)", cell)
+            for row in self._cells.values()
+            for cell in row
+        )
+        values = np.full(self.rows, np.nan)
+        for row, (line, cell) in enumerate(cells.items()):
+            text = cell.replace("−", "-")
+            if decimal_comma and not re.fullmatch(r"[+-]?[1-9]\d{0,2}\.\d{3}", text):
+                text = text.replace(",", ".")
+            elif decimal_comma:
+                text = "ambiguous"
+            if _NUMBER.fullmatch(text):
+                values[row] = float(text)
+            elif cell:
+                raise PolkapixError(
+                    f"{self.where}, line {line}: {name} is {cell!r}: write a plain number, "
+                    "such as 1234.5 or 1.2e-5"
+                )
+        return values
+
+
+def _name_and_unit(title: str) -> tuple[str, str]:
+    match = _NAME_AND_UNIT.fullmatch(title)
+    return (match[1], match[2]) if match else (title, "")
+
+
+def _is_last_comment(lines: list[tuple[int, str]], number: int, key: str) -> bool:
+    """Whether a comment leads straight to the data, as the header of numpy.savetxt does."""
+    following = next((line for _, line in lines[number:] if line.strip()), "")
+    words = re.split(r"\W+", following.casefold())
+    return not following.lstrip().startswith("#") and key.casefold() not in words
+
+
+def is_fits(path: str) -> bool:
+    try:
+        with Path(path).open("rb") as file:
+            return file.read(9).startswith(_FITS_OR_GZIP)
+    except OSError:
+        return False
+
+
+@contextmanager
+def open_table(path: str, key: str, hdu: str | None = None) -> Iterator[Table]:
+    """The table in a CSV or FITS file that has a column named `key`."""
+    if not is_fits(path):
+        if hdu is not None:
+            read_text(path)
+            raise PolkapixError(f"{path}: is not a FITS file, so it has no HDU {hdu}: remove hdu")
+        yield CsvTable(path, key)
+        return
+    from polkapix.formats.fits_files import open_fits
+
+    with open_fits(path) as fits:
+        tables = fits_tables(path, fits)
+        if hdu is not None:
+            names = [table.name for table in tables]
+            yield tables[required_position(hdu, names, path, "HDU", "correct hdu")]
+            return
+        found = [table for table in tables if table.has(key)]
+        if len(found) > 1:
+            names = [table.name for table in found]
+            raise PolkapixError(f"{path}: HDUs {listing(names)} all have a column {key}: give hdu")
+        if not found:
+            present = listing(name for table in tables for name in table.names)
+            raise PolkapixError(f"{path}: no column {key} (present: {present}): correct its name")
+        yield found[0]
