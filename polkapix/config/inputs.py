@@ -9,12 +9,12 @@ from polkapix.config.base import (
     DipoleContent,
     Frame,
     Keyword,
-    NonNegative,
     Positive,
     Section,
     keyword,
 )
 from polkapix.formats.units import kelvin_per_unit
+from polkapix.sphere.solar import MAX_SOLAR_SPEED_KM_S, SOLAR_DIPOLES
 
 
 def _as_list(value: Any) -> Any:
@@ -110,11 +110,20 @@ class VelocityTable(TimeTable):
 
 
 class SolarVelocity(Section):
-    """The Sun's velocity, towards Galactic coordinates."""
+    """The Sun's velocity, towards Galactic coordinates, or the name of a published one."""
 
-    speed_km_s: NonNegative
+    speed_km_s: Annotated[float, Field(ge=0, le=MAX_SOLAR_SPEED_KM_S)]
     longitude_deg: float
     latitude_deg: Annotated[float, Field(ge=-90, le=90)]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, given: Any) -> Any:
+        if not isinstance(given, str):
+            return given
+        if keyword(given) not in SOLAR_DIPOLES:
+            raise ValueError(f"give {', '.join(SOLAR_DIPOLES)} or {list(cls.model_fields)}")
+        return dict(zip(cls.model_fields, SOLAR_DIPOLES[keyword(given)], strict=True))
 
 
 class HduNames(Section):

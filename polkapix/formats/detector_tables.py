@@ -12,6 +12,7 @@ from polkapix.limits import MAX_DETECTORS
 from polkapix.timelines.detector import Detector
 
 _PARAMETERS = ("efficiency", "sigma", "gain", "angle_deg")
+_REMARKS = ("comment", "comments", "note", "notes", "remark", "remarks")
 
 
 def read_detector_table(path: str) -> list[dict]:
@@ -32,7 +33,9 @@ def read_detector_table(path: str) -> list[dict]:
 
 def _from_own_columns(table: Table) -> tuple[str, list[str], dict[str, np.ndarray]]:
     known = ("name", *_PARAMETERS)
-    if unknown := [name for name in table.names if name and name.casefold() not in known]:
+    if unknown := [
+        name for name in table.names if name and name.casefold() not in known + _REMARKS
+    ]:
         raise PolkapixError(
             f"{table.where}: unknown column {listing(unknown)}: use only {listing(known)}"
         )

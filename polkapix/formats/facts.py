@@ -32,12 +32,18 @@ def agreed_frame(where: str, header: Mapping[str, Any], key: str, setting: str |
     return agreed(where, "frame (COORDSYS)", stated, key, setting)
 
 
-def agreed_convention(where: str, header: Mapping[str, Any], key: str, setting: str | None) -> str:
+def agreed_convention(
+    where: str,
+    header: Mapping[str, Any],
+    key: str,
+    setting: str | None,
+    default: str | None = "cosmo",
+) -> str:
     text = str(header.get("POLCCONV", header.get("POLCONV", "")))
     stated = text.lower() if is_stated(text) else None
     if stated not in (None, "cosmo", "iau"):
         raise PolkapixError(f"{where}: POLCCONV is {text!r}: it must be COSMO or IAU")
-    return agreed(where, "convention (POLCCONV)", stated, key, setting, "cosmo")
+    return agreed(where, "convention (POLCCONV)", stated, key, setting, default)
 
 
 def agreed_unit(

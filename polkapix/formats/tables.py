@@ -1,6 +1,7 @@
 """Tables with named columns, from a FITS HDU or a CSV file."""
 
 import csv
+import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -17,6 +18,8 @@ _FITS_OR_GZIP = (b"SIMPLE  =", b"\x1f\x8b")
 _DELIMITERS = "\t;,|"
 _NAME_AND_UNIT = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_PLAIN_DECIMAL_COMMA = re.compile(r"[+-]?(0,\d+|\d+,(\d\d?|\d{4,})|\d{4,},\d+|\d+,\d+[eE].*)")
+_THOUSANDS_POINT = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 
 
 def position_of(name: str, present: list[str], where: str, kind: str) -> int | None:
@@ -145,28 +148,36 @@ class CsvTable(Table):
                 )
             self._cells[number] = cells
         self.rows = len(self._cells)
+        # 1,234 is a decimal only if another cell shows that the comma is the decimal mark.
+        with_comma = (cell for row in self._cells.values() for cell in row if "," in cell)
+        self._decimal_comma = self._delimiter != "," and any(
+            _PLAIN_DECIMAL_COMMA.fullmatch(cell) for cell in with_comma
+        )
 
     def _find_header(self, lines: list[tuple[int, str]], key: str) -> tuple[int, str, list[str]]:
+        found = []
         for number, line in lines[:100]:
             bare = line.lstrip("# ")
             delimiter = max(_DELIMITERS, key=bare.count)
             if delimiter not in bare:
                 delimiter = " " if len(bare.split()) > 1 else ","
-            if line.lstrip().startswith("#") and not _is_last_comment(lines, number, key):
-                continue
-            titles = self._split(bare, delimiter)
+            titles = self._split(bare, delimiter, number)
             while titles and not titles[-1]:
                 titles.pop()
             if key.casefold() in (_name_and_unit(title)[0].casefold() for title in titles):
-                return number, delimiter, titles
+                is_comment = line.lstrip().startswith("#")
+                found.append(((delimiter == " ", is_comment), (number, delimiter, titles)))
+        if found:
+            # A title or a comment may hold the word too, but numpy.savetxt comments its header.
+            return min(found)[1]
         raise PolkapixError(f"{self.where}: no column {key}: start with a line of column names")
 
-    def _split(self, line: str, delimiter: str, number: int | None = None) -> list[str]:
+    def _split(self, line: str, delimiter: str, number: int) -> list[str]:
         line = line.strip() if delimiter == " " else line
         try:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
         except csv.Error as error:
-            raise PolkapixError(f"{self.where}, line {number or 1}: {error}") from None
+            raise PolkapixError(f"{self.where}, line {number}: {error}") from None
         return [cell.strip() for cell in cells]
 
     def texts(self, name: str) -> list[str]:
@@ -175,20 +186,12 @@ class CsvTable(Table):
 
     def numbers(self, name: str) -> np.ndarray:
         cells = dict(zip(self._cells, self.texts(name), strict=True))
-        # 1,234 is a decimal only if another cell shows that the comma is the decimal mark.
-        decimal_comma = self._delimiter != "," and any(
-            re.fullmatch(r"[+-]?(0,\d+|\d+,(\d\d?|\d{4,})|\d{4,},\d+|\d+,\d+[eE].*)", cell)
-            for row in self._cells.values()
-            for cell in row
-        )
         values = np.full(self.rows, np.nan)
         for row, (line, cell) in enumerate(cells.items()):
             text = cell.replace("−", "-")
-            if decimal_comma and not re.fullmatch(r"[+-]?[1-9]\d{0,2}\.\d{3}", text):
-                text = text.replace(",", ".")
-            elif decimal_comma:
-                text = "ambiguous"
-            if _NUMBER.fullmatch(text):
+            ambiguous = self._decimal_comma and _THOUSANDS_POINT.fullmatch(text)
+            text = text.replace(",", ".") if self._decimal_comma else text
+            if _NUMBER.fullmatch(text) and not ambiguous and math.isfinite(float(text)):
                 values[row] = float(text)
             elif cell:
                 raise PolkapixError(
@@ -201,13 +204,6 @@ class CsvTable(Table):
 def _name_and_unit(title: str) -> tuple[str, str]:
     match = _NAME_AND_UNIT.fullmatch(title)
     return (match[1], match[2]) if match else (title, "")
-
-
-def _is_last_comment(lines: list[tuple[int, str]], number: int, key: str) -> bool:
-    """Whether a comment leads straight to the data, as the header of numpy.savetxt does."""
-    following = next((line for _, line in lines[number:] if line.strip()), "")
-    words = re.split(r"\W+", following.casefold())
-    return not following.lstrip().startswith("#") and key.casefold() not in words
 
 
 def is_fits(path: str) -> bool:

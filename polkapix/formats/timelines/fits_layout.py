@@ -34,6 +34,7 @@ class Layout:
     origin_mjd: float | None = None
     time_unit: str | None = None
     angle_unit: str | None = None
+    convention: str | None = None
 
 
 class TableFile:
@@ -176,7 +177,9 @@ class _FitsStream(Stream):
 
         where, header = pointing.where, pointing.header
         self.frame = agreed_frame(where, header, "timelines.frame", settings.frame)
-        convention = agreed_convention(where, header, "timelines.convention", settings.convention)
+        convention = agreed_convention(
+            where, header, "timelines.convention", settings.convention, layout.convention
+        )
         self._psi_sign = -1.0 if convention == "iau" else 1.0
         self.unit = signals.unit(self._signal_names[0])
         self._angle = 0.0 if layout.psi_includes_angle else angle

@@ -17,7 +17,12 @@ from polkapix.timelines.timeline import Timeline
 from polkapix.timelines.velocity import Velocity
 
 _LAYOUT = Layout(
-    HduNames(), ColumnNames(), psi_includes_angle=True, time_unit="s", angle_unit="rad"
+    HduNames(),
+    ColumnNames(),
+    psi_includes_angle=True,
+    time_unit="s",
+    angle_unit="rad",
+    convention="cosmo",
 )
 _TIME_ROW = np.dtype([("TIME", ">f8"), ("RING", ">i8")])
 _DETECTOR_ROW = np.dtype(

@@ -24,6 +24,7 @@ def open_source(settings: TimelineFiles, source: tuple[str, ...]) -> Iterator[Ad
         time_unit="obt",
         origin_mjd=OBT_ORIGIN_MJD,
         angle_unit="rad",
+        convention="cosmo",
     )
     signal_path, pointing_path = source
     with open_tables(signal_path) as signals, open_tables(pointing_path) as pointings:

@@ -97,8 +97,7 @@ class _Detector(Stream):
             from flacarray.hdf5 import read_array
         except ImportError:
             raise PolkapixError(
-                f"{observation.path}: {data.name} is FLAC-compressed: run `pip install "
-                "flacarray`, or save it without compression"
+                f"{observation.path}: {data.name} is FLAC-compressed: run `pip install flacarray`"
             ) from None
         keep = np.arange(len(observation.detectors)) == self._index
         first, last, _ = rows.indices(observation.samples)

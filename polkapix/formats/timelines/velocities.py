@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from polkapix.config.inputs import SolarVelocity, TimelineFiles, VelocityTable
+from polkapix.config.inputs import TimelineFiles, VelocityTable
 from polkapix.errors import PolkapixError
 from polkapix.formats.facts import agreed_frame, agreed_unit
 from polkapix.formats.tables import Table, open_table
@@ -12,7 +12,7 @@ from polkapix.formats.timelines.adapter import Adapter, StoredVelocity
 from polkapix.formats.timelines.clock import Clock, mjd_text, table_clock
 from polkapix.formats.units import KM_S
 from polkapix.sphere.ephemeris import DAY_S
-from polkapix.sphere.frames import rotation
+from polkapix.sphere.solar import solar_velocity
 from polkapix.timelines.velocity import MAX_ORBITAL_SPEED_KM_S, Velocity, l2_velocity
 
 # Slower than this is not barycentric, or is in another unit: L2 moves at 30 km/s.
@@ -64,7 +64,8 @@ class Velocities:
     def _orbital(self, stored: StoredVelocity) -> Velocity:
         km_s, key = stored.km_s, "timelines.subtract_solar_velocity"
         if solar := self._settings.subtract_solar_velocity:
-            km_s = km_s - rotation("galactic", stored.frame) @ _galactic_vector(solar)
+            values = (solar.speed_km_s, solar.longitude_deg, solar.latitude_deg)
+            km_s = km_s - solar_velocity(values, stored.frame)
         speed = np.linalg.norm(km_s, axis=1).max(initial=0)
         if MAX_ORBITAL_SPEED_KM_S < speed <= 10 * MAX_ORBITAL_SPEED_KM_S:
             raise PolkapixError(
@@ -84,12 +85,6 @@ class Velocities:
             return Velocity(stored.time, km_s, stored.frame)
         except PolkapixError as error:
             raise PolkapixError(f"{stored.where}: {error}") from None
-
-
-def _galactic_vector(solar: SolarVelocity) -> np.ndarray:
-    longitude, latitude = np.radians([solar.longitude_deg, solar.latitude_deg])
-    in_plane = np.cos(latitude) * np.array([np.cos(longitude), np.sin(longitude)])
-    return solar.speed_km_s * np.append(in_plane, np.sin(latitude))
 
 
 def km_s_columns(
