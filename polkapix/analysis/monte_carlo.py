@@ -1,0 +1,191 @@
+"""One Monte Carlo realization: noise on noiseless rings, then the stages of a normal run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from polkapix.analysis.ring_noise import (
+    SpinPhases,
+    check_sampling,
+    correlated_on_rings,
+    ring_times,
+    white_on_rings,
+)
+from polkapix.analysis.spectra import power_spectra, residual_map, white_levels
+from polkapix.config.simulation import NoiseShape
+from polkapix.rings.rings import Rings
+from polkapix.rings.ringset import RingSet
+from polkapix.simulation.noise import DetectorNoise
+from polkapix.solve.chain import Chain
+from polkapix.solve.diagnostics import correlated_error
+from polkapix.solve.gains import Gains
+from polkapix.solve.iteration import Solution, destripe_once, iterate
+from polkapix.solve.maps import SkyMap
+from polkapix.solve.offsets import Destriper, Offsets
+from polkapix.solve.per_detector import check_separable, pixel_gains
+from polkapix.sphere.pixels import nested_shift
+
+# Up to this many entries, a realization's noise is drawn once and held; beyond it, at each pass.
+MOST_HELD_ENTRIES = 100_000_000
+
+
+@dataclass(frozen=True)
+class Realization:
+    """true_gain and correlated_error have the shape of the gains.
+
+    spectra: of the residual, the map less one of signal and white noise alone (section 6.1).
+    white_levels: the map's white-noise C_ℓ in TT, EE and BB.
+    The offsets and the maps are None unless asked for.
+    """
+
+    index: int
+    gains: Gains
+    true_gain: np.ndarray
+    correlated_error: np.ndarray
+    gain_history: np.ndarray
+    offset_history: np.ndarray
+    offsets: np.ndarray | None = None
+    spectra: np.ndarray | None = None
+    white_levels: np.ndarray | None = None
+    pixel_gains: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class _KnownOffsets(Destriper):
+    """For calibration alone: the true offsets, which are 0."""
+
+    def offsets(self, gains: Gains, earlier: Offsets | None = None) -> Offsets:
+        zero = 0 * gains.of_baseline
+        relative = -self.sky.table.baselines.table["level"] / gains.of_baseline
+        return Offsets(zero, relative, np.where(np.isnan(zero), -1, 0), np.empty(0))
+
+
+@dataclass
+class Campaign:
+    """`rings` hold no noise and no offsets, and were recorded with the gains `truth`.
+
+    A chain with no destriping takes the true offsets. Without `guess_is_used`, one with no
+    calibration takes the true gains.
+    """
+
+    rings: RingSet
+    truth: Gains
+    first_guess: Gains
+    chain: Chain
+    noise: NoiseShape
+    seed: int
+    guess_is_used: bool = True
+    noise_scale: float = 1.0
+    _phases: dict[int, SpinPhases] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        baselines = self.rings.baselines
+        for d, name in enumerate(baselines.names):
+            check_sampling(name, baselines.table[baselines.of(d)], self.noise)
+        self._held = sum(block.bounds[-1] for _, block in self.rings.blocks()) <= MOST_HELD_ENTRIES
+        self.rings = self.rings.in_memory() if self._held else self.rings
+
+    def noisy_rings(self, index: int, shape: NoiseShape) -> RingSet:
+        """All shapes of noise share their white part."""
+        baselines = self.rings.baselines
+        noises = [
+            DetectorNoise.draw(
+                shape, (self.seed, name, index), *ring_times(baselines.table[baselines.of(d)])
+            )
+            for d, name in enumerate(baselines.names)
+        ]
+
+        def add_noise(first: int, block: Rings) -> Rings:
+            d = baselines.detector[first]
+            values = white_on_rings(noises[d], block)
+            if not shape.is_white:
+                values += correlated_on_rings(noises[d], block, self._spin_phases(first, block))
+            values *= self.noise_scale * self.truth.sigma[d]
+            values += block.entries.signal
+            return replace(block, entries=block.entries._replace(signal=values.astype(np.float32)))
+
+        noisy = self.rings.mapped(add_noise)
+        return noisy.in_memory() if self._held else noisy
+
+    def realize(
+        self,
+        index: int,
+        spectra: bool = False,
+        keep_offsets: bool = False,
+        keep_maps: Callable[[SkyMap, SkyMap], None] | None = None,
+    ) -> Realization:
+        """`keep_maps` is given the map and its residual."""
+        rings, chain = self.noisy_rings(index, self.noise), self.chain
+        destriper, calibration = chain.stages(rings)
+        if calibration is None:
+            assert destriper is not None
+            solution = destripe_once(destriper, self.first_guess if self.guess_is_used else self.truth)
+        else:
+            check_separable(calibration.destriper.sky)
+            destriper = destriper or _KnownOffsets(calibration.destriper.sky)
+            limits = chain.tolerance, chain.max_iterations
+            solution = iterate(destriper, calibration, self.first_guess, *limits)
+        gains = solution.gains
+        if not self.guess_is_used:
+            gains = self.first_guess.fitted(self._true_steps(), None)
+        record = Realization(
+            index,
+            replace(gains, step=np.empty(0, int)),
+            self._true_steps(),
+            correlated_error(calibration, solution)[1] if calibration else gains.error,
+            solution.gain_history if calibration else gains.value[None],
+            solution.offset_history,
+            solution.offsets.value if keep_offsets else None,
+        )
+        if keep_maps and calibration:
+            sky, calibrator = calibration.destriper.sky, calibration.calibrator
+            maps = pixel_gains(sky, calibrator, solution.gains, solution.offsets)
+            record = replace(record, pixel_gains=maps)
+        if not (spectra or keep_maps):
+            return record
+        del destriper, calibration
+        made, residual = self._maps(index, rings, solution)
+        if keep_maps:
+            keep_maps(made, residual)
+        return replace(record, spectra=power_spectra(residual), white_levels=white_levels(made))
+
+    def _maps(self, index: int, rings: RingSet, solution: Solution) -> tuple[SkyMap, SkyMap]:
+        made = self.chain.project(rings, solution)
+        white = rings if self.noise.is_white else self.noisy_rings(index, NoiseShape(alpha=0))
+        perfect = replace(solution.offsets, value=0 * solution.offsets.value)
+        reference = self.chain.project(white, replace(solution, gains=self.truth, offsets=perfect))
+        return made, residual_map(made, reference.iqu)
+
+    def _true_steps(self) -> np.ndarray:
+        """The true gain, averaged over the rings of each fitted one."""
+        step, shape = self.first_guess.step, self.first_guess.value.shape
+        true = self.truth.of_baseline
+        hits = self.rings.baselines.table["hits"] * np.isfinite(true)
+        total = np.bincount(step, hits, shape[0] * shape[1])
+        weighted = np.bincount(step, hits * np.nan_to_num(true), total.size)
+        return (weighted / np.where(total > 0, total, np.nan)).reshape(shape)
+
+    def _spin_phases(self, first: int, block: Rings) -> SpinPhases:
+        phases = self._phases.get(first) or SpinPhases(block)
+        if self._held:
+            self._phases[first] = phases
+        return phases
+
+
+def rings_of_sky(rings: RingSet, sky: SkyMap, gains: Gains) -> RingSet:
+    """The rings that the same pointing would record from a map, which holds no dipole."""
+    stokes, shift = np.where(sky.solved, sky.iqu, 0), nested_shift(rings.nside, sky.nside)
+    stokes[0] -= sky.solved[0] * stokes[0].sum() / max(sky.solved[0].sum(), 1)
+    gain, table = np.nan_to_num(gains.of_baseline), rings.baselines.table.copy()
+    table["level"] = 0
+
+    def observe(first: int, block: Rings) -> Rings:
+        entries = block.entries
+        i, q, u = stokes[:, entries.pixel >> shift]
+        seen = i + block.detector.efficiency * (q * entries.cos + u * entries.sin)
+        seen += entries.solar.astype(float) + entries.moving
+        seen *= np.repeat(gain[first : first + len(block)], np.diff(block.bounds))
+        return replace(block, entries=entries._replace(signal=seen.astype(np.float32)))
+
+    return replace(rings.mapped(observe), baselines=replace(rings.baselines, table=table))

@@ -1,0 +1,224 @@
+"""The whole configuration, and the rules that tie its sections together."""
+
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
+
+from polkapix.config.base import Keyword, Positive, Section
+from polkapix.config.inputs import SolarVelocity, TimelineFiles
+from polkapix.config.simulation import (
+    PAPER_EFFICIENCIES,
+    FocalPlaneEntry,
+    NoiseShape,
+    SimulationSettings,
+)
+from polkapix.config.stages import (
+    CalibrationSettings,
+    ClusterSettings,
+    CovarianceSettings,
+    DestripingSettings,
+    MapSettings,
+    MonteCarloSettings,
+    RingSettings,
+    SkyModelSettings,
+    StudySettings,
+)
+from polkapix.errors import listing
+from polkapix.limits import MAX_DETECTORS
+from polkapix.sphere.solar import MAX_SOLAR_SPEED_KM_S, SOLAR_DIPOLES
+
+Model = TypeVar("Model", bound=Section)
+SkyStage = TypeVar("SkyStage", bound=SkyModelSettings)
+
+
+class DetectorSettings(Section):
+    # Names go into FITS headers, which hold printable ASCII and lose trailing spaces.
+    name: Annotated[str, Field(pattern=r"^[!-~]([ -~]{0,30}[!-~])?$")]
+    efficiency: Annotated[float, Field(ge=0, le=1)] | None = None
+    sigma: Positive | None = None
+    gain: float | None = None
+    angle_deg: float | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, given: Any) -> Any:
+        return {"name": given} if isinstance(given, str | int) else given
+
+    @field_validator("gain")
+    @classmethod
+    def _not_zero(cls, gain: float | None) -> float | None:
+        if gain == 0:
+            raise ValueError("cannot be 0: leave it out to have it estimated")
+        return gain
+
+
+SolarDipole = Annotated[
+    Annotated[Literal["planck2018", "wmap5"], Keyword, Tag("<name>")]
+    | Annotated[SolarVelocity, Tag("<values>")],
+    Discriminator(lambda given: "<values>" if isinstance(given, dict | Section) else "<name>"),
+]
+
+
+class Config(Section):
+    """As a user writes it. `resolved` fills in what follows from the rest."""
+
+    output: Annotated[str, Field(min_length=1)] = "results/run"
+    detectors: Annotated[list[DetectorSettings], Field(max_length=MAX_DETECTORS)] = []
+    detector_table: str | None = None
+    timelines: TimelineFiles | None = None
+    simulation: SimulationSettings | None = None
+    solar_dipole: SolarDipole = "planck2018"
+    rings: RingSettings = RingSettings()
+    destriping: DestripingSettings = DestripingSettings()
+    calibration: CalibrationSettings = CalibrationSettings()
+    maps: MapSettings = MapSettings()
+    monte_carlo: MonteCarloSettings = MonteCarloSettings()
+    covariance: CovarianceSettings = CovarianceSettings()
+    studies: StudySettings = StudySettings()
+    cluster: ClusterSettings = ClusterSettings()
+
+    @field_validator("output")
+    @classmethod
+    def _plain_path(cls, path: str) -> str:
+        if set(path) & set("{}\n\r\0"):
+            raise ValueError("Snakemake reads braces as wildcards: use a path on one line without")
+        return path
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.timelines is None) == (self.simulation is None):
+            raise ValueError("give either timelines: or simulation:, and not both")
+        return self
+
+    @property
+    def dipole(self) -> str:
+        source = self.timelines or self.simulation
+        assert source is not None
+        return source.dipole
+
+    @property
+    def solar_velocity(self) -> tuple[float, float, float]:
+        if isinstance(dipole := self.solar_dipole, str):
+            return SOLAR_DIPOLES[dipole]
+        return dipole.speed_km_s, dipole.longitude_deg, dipole.latitude_deg
+
+    def resolved(self) -> "Config":
+        """With every implied value written out. Raises ValueError, naming the key."""
+        detectors, nside = _detectors(self), self.rings.nside
+        simulation = self.simulation and _simulation(self.simulation, detectors, nside)
+        maps, campaign = self.maps, self.monte_carlo
+        implied = {"offsets": maps.split_offsets, "polarization": maps.polarization}
+        splits = [_filled(split, name=split.kind, **implied) for split in maps.splits]
+        maps = _filled(maps, nside=nside).model_copy(update={"splits": splits})
+        noise = simulation.noise.shape if simulation else NoiseShape(alpha=0)
+        sections = {
+            "detectors": detectors,
+            "simulation": simulation,
+            "destriping": _sky_stage(self.destriping, nside),
+            "calibration": _sky_stage(self.calibration, nside),
+            "maps": maps,
+            "monte_carlo": _filled(campaign, seed=simulation.seed if simulation else 1, noise=[noise]),
+        }
+        config = self.model_copy(update=sections)
+        for check in (_check_resolutions, _check_dipole, _check_names, _check_noise):
+            check(config)
+        return config
+
+
+def _filled(section: Model, **implied: Any) -> Model:
+    missing = {key: value for key, value in implied.items() if getattr(section, key) is None}
+    return section.model_copy(update=missing)
+
+
+def _sky_stage(stage: SkyStage, nside: int) -> SkyStage:
+    stage = _filled(stage, nside=nside)
+    same = stage.polarization_nside == "same"
+    return stage.model_copy(update={"polarization_nside": stage.nside}) if same else stage
+
+
+def _detectors(config: Config) -> list[DetectorSettings]:
+    if not config.detectors and not config.simulation:
+        raise ValueError("detectors: list them, each with its name and efficiency")
+    known = PAPER_EFFICIENCIES | {"217-1": 0.0} if config.simulation else {}
+    listed = config.detectors or [DetectorSettings(name=name) for name in PAPER_EFFICIENCIES]
+    detectors = [_filled(d, efficiency=known.get(d.name)) for d in listed]
+    if unknown := [d.name for d in detectors if d.efficiency is None]:
+        raise ValueError(f"detectors: give the efficiency of {listing(unknown)}; 0 is total power")
+    names = [d.name.lower() for d in detectors]
+    if twice := [d.name for i, d in enumerate(detectors) if names[i] in names[:i]]:
+        raise ValueError(f"detectors: {listing(twice)} is listed twice; letter case does not count")
+    return detectors
+
+
+def _simulation(
+    simulation: SimulationSettings, detectors: list[DetectorSettings], nside: int
+) -> SimulationSettings:
+    if strays := set(simulation.focal_plane) - {d.name for d in detectors}:
+        raise ValueError(f"simulation.focal_plane: {listing(sorted(strays))} is not in detectors")
+    focal_plane = {
+        d.name: _filled(
+            simulation.focal_plane.get(d.name, FocalPlaneEntry()), angle_deg=d.angle_deg
+        ).completed(d.name, d.efficiency or 0)
+        for d in detectors
+    }
+    sky = _filled(simulation.sky, seed=simulation.seed, nside=None if simulation.sky.map else nside)
+    return simulation.model_copy(update={"sky": sky, "focal_plane": focal_plane})
+
+
+def _check_resolutions(config: Config) -> None:
+    def value(key: str) -> int:
+        section, name = key.split(".")
+        return getattr(getattr(config, section), name) or 0
+
+    for key, limit in {
+        "destriping.nside": "rings.nside",
+        "calibration.nside": "rings.nside",
+        "maps.nside": "rings.nside",
+        "destriping.polarization_nside": "destriping.nside",
+        "calibration.polarization_nside": "calibration.nside",
+        "covariance.map_nside": "rings.nside",
+    }.items():
+        if value(key) > value(limit):
+            raise ValueError(f"{key}: {value(key)} is finer than {limit}, {value(limit)}: lower it")
+
+
+def _check_dipole(config: Config) -> None:
+    if config.solar_velocity[0] > MAX_SOLAR_SPEED_KM_S:
+        raise ValueError(f"solar_dipole.speed_km_s: at most {MAX_SOLAR_SPEED_KM_S:g}; is it in m/s?")
+    calibrated = config.calibration.method != "none"
+    if calibrated and config.dipole != "total":
+        raise ValueError(
+            f"calibration.method: data with dipole: {config.dipole} hold no orbital dipole to "
+            "calibrate on, so set method: none"
+        )
+    if config.monte_carlo.stage == "calibration" and not calibrated:
+        raise ValueError("monte_carlo.stage: calibration needs a calibration.method other than none")
+    if config.simulation and config.calibration.gain_steps > config.simulation.scan.rings:
+        raise ValueError("calibration.gain_steps: more steps than the simulation has rings")
+
+
+def _check_names(config: Config) -> None:
+    sets = [names for split in config.maps.splits for names in (split.sets or {}).values()]
+    known = [d.name for d in config.detectors]
+    for key, named in {
+        "maps.splits": [name for names in sets for name in names],
+        "covariance.detectors": config.covariance.detectors or [],
+    }.items():
+        if strays := [name for name in named if name not in known]:
+            raise ValueError(f"{key}: {listing(strays)} is not among {listing(known)}")
+    if len({split.name for split in config.maps.splits}) < len(config.maps.splits):
+        raise ValueError("maps.splits: two splits of one kind need a name: each")
+
+
+def _check_noise(config: Config) -> None:
+    models = config.monte_carlo.noise or []
+    if len({model.label for model in models}) < len(models):
+        raise ValueError("monte_carlo.noise: a model is listed twice")
+    if simulation := config.simulation:
+        keyed = [("simulation", simulation.noise.shape), *(("monte_carlo", m) for m in models)]
+        for section, model in keyed:
+            if simulation.scan.sample_rate_hz < model.least_sample_rate_hz:
+                raise ValueError(
+                    f"{section}.noise.f_knee: {model.f_knee:g} Hz needs a "
+                    f"simulation.scan.sample_rate_hz of at least {model.least_sample_rate_hz:g}"
+                )

@@ -1,0 +1,155 @@
+"""The `simulation` section. The defaults are the paper's, thinned to run in seconds."""
+
+import math
+import re
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from polkapix.config.base import DipoleContent, NonNegative, Nside, Positive, Section, Seed
+from polkapix.config.inputs import MapFile
+from polkapix.limits import MAX_RINGS
+
+PAPER_SIGMA_K = 589e-6
+PAPER_RATE_HZ = 180.0
+MEAN_RING_S = 48 * 60.0
+PAPER_EFFICIENCIES = {"143-1a": 0.83, "143-1b": 0.85, "143-3a": 0.84, "143-3b": 0.90}
+_PAPER_BEAMS_ARCMIN = {143: 7.05, 217: 4.72}
+_MAX_RING_SAMPLES = 1 << 24
+
+
+class ScanSettings(Section):
+    days: Annotated[float, Field(ge=1, le=3660)] = 380
+    start_mjd: Annotated[float, Field(ge=15020, le=84000)] = 55056
+    ring_step: Annotated[int, Field(ge=1)] = 15
+    # Not a whole number of samples a turn, so that successive turns fill each other's gaps.
+    sample_rate_hz: Annotated[float, Field(ge=0.01, le=_MAX_RING_SAMPLES // 3900)] = 5.0103
+    spin_period_s: Annotated[float, Field(ge=1, le=2400)] = 60
+    opening_deg: Annotated[float, Field(gt=0, lt=180)] = 83.8
+    cycloid_radius_deg: Annotated[float, Field(ge=0, le=45)] = 7.5
+    cycloid_period_days: Annotated[float, Field(ge=1)] = 182.625
+    nutation_arcsec: Annotated[float, Field(ge=0, le=120)] = 2
+    spin_jitter_arcsec_s: Annotated[float, Field(ge=0, le=100)] = 2.16
+
+    @property
+    def mission_rings(self) -> int:
+        return min(round(self.days * 86400 / MEAN_RING_S), MAX_RINGS)
+
+    @property
+    def rings(self) -> int:
+        """Those that are simulated."""
+        return math.ceil(self.mission_rings / self.ring_step)
+
+    @property
+    def paper_depth_sigma(self) -> float:
+        """The noise per sample, in K, at which this scan is as deep as the paper's."""
+        thinning = self.rings / self.mission_rings * self.sample_rate_hz / PAPER_RATE_HZ
+        return PAPER_SIGMA_K * math.sqrt(thinning)
+
+
+class NoiseShape(Section):
+    """The spectrum σ² ((f² + f_knee²) / (f² + f_min²))^(α/2)."""
+
+    alpha: Annotated[float, Field(ge=0, le=2)] = 1
+    f_knee: NonNegative = 0.1
+    f_min: Annotated[float, Field(ge=1e-9)] = 1e-5
+
+    @model_validator(mode="after")
+    def _knee_above_cutoff(self) -> Self:
+        if not self.is_white and self.f_knee <= self.f_min:
+            raise ValueError("f_knee must be above f_min, or 0 for white noise")
+        return self
+
+    @property
+    def is_white(self) -> bool:
+        return self.alpha == 0 or self.f_knee == 0
+
+    @property
+    def label(self) -> str:
+        cutoff = "" if self.f_min == 1e-5 else f"_min{self.f_min:g}"
+        return "white" if self.is_white else f"alpha{self.alpha:g}_knee{self.f_knee:g}{cutoff}"
+
+    @property
+    def least_sample_rate_hz(self) -> float:
+        """Below this, aliasing would bend the spectrum by more than a few percent."""
+        return 0.0 if self.is_white else 10 * self.f_knee
+
+
+class NoiseSettings(NoiseShape):
+    sigma: NonNegative | None = None
+
+    @property
+    def shape(self) -> NoiseShape:
+        return NoiseShape(**self.model_dump(exclude={"sigma"}))
+
+
+class SkySettings(Section):
+    nside: Nside | None = None
+    seed: Seed | None = None
+    cmb: bool = True
+    galaxy: bool = True
+    intensity: bool = True
+    polarization: bool = True
+    map: MapFile | None = None
+
+
+class GainDrift(Section):
+    amplitude: Annotated[float, Field(ge=0, le=0.5)] = 0
+    steps: Annotated[int, Field(ge=1)] | None = None
+
+
+class FocalPlaneEntry(Section):
+    """A simulated detector's truth. What is left out follows from a name like 143-1a."""
+
+    true_gain: float = 1
+    frequency_ghz: Annotated[float, Field(ge=10, le=600)] | None = None
+    fwhm_arcmin: NonNegative | None = None
+    horn_offset_deg: float | None = None
+    angle_deg: float | None = None
+
+    @model_validator(mode="after")
+    def _gain_not_zero(self) -> Self:
+        if self.true_gain == 0:
+            raise ValueError("true_gain cannot be 0")
+        return self
+
+    def completed(self, name: str, efficiency: float) -> "FocalPlaneEntry":
+        """Horns are 1° apart per unit of their number, and turn by 45° every two."""
+        match = re.fullmatch(r"(\d{2,3})-(\d+)([ab]?)", name)
+        if not match and efficiency > 0 and self.angle_deg is None:
+            raise ValueError(
+                f"simulation.focal_plane: give the angle_deg of {name}, or name it like 143-1a"
+            )
+        frequency, horn, arm = (int(match[1]), int(match[2]), match[3]) if match else (143, 1, "")
+        frequency_ghz = self.frequency_ghz or frequency
+        implied = {
+            "frequency_ghz": frequency_ghz,
+            "fwhm_arcmin": _PAPER_BEAMS_ARCMIN.get(round(frequency_ghz), 7.05),
+            "horn_offset_deg": horn - 1,
+            "angle_deg": (45 if (horn - 1) // 2 % 2 == 0 else 0) + (90 if arm == "b" else 0),
+        }
+        return FocalPlaneEntry(**implied | self.model_dump(exclude_none=True))
+
+
+class SimulationSettings(Section):
+    seed: Seed = 1
+    write_timelines: bool = False
+    scan: ScanSettings = ScanSettings()
+    sky: SkySettings = SkySettings()
+    dipole: DipoleContent = "total"
+    noise: NoiseSettings = NoiseSettings()
+    ring_offset_rms_k: NonNegative = 0
+    flagged_fraction: Annotated[float, Field(ge=0, le=0.5)] = 0.002
+    gain_drift: GainDrift = GainDrift()
+    focal_plane: dict[str, FocalPlaneEntry] = Field(default_factory=dict)
+
+
+class SimulatedDetector(Section):
+    """All that one detector's simulated samples depend on. sigma is in signal units."""
+
+    name: str
+    efficiency: float
+    sigma: float
+    true_gain: float
+    horn_offset_deg: float
+    angle_deg: float

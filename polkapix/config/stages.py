@@ -1,0 +1,177 @@
+"""The sections that follow the timelines: rings to maps, and what is done with them."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+
+from polkapix.config.base import Convention, Frame, Keyword, NonNegative, Nside, Positive, Section, Seed, keyword
+from polkapix.config.inputs import MapFile
+from polkapix.config.simulation import NoiseShape
+from polkapix.limits import MAX_GAIN_STEPS, MAX_REALIZATIONS
+
+Count = Annotated[int, Field(ge=1)]
+
+
+def _rank_name(value: Any) -> Any:
+    return "polarization" if keyword(value) == "polarized_intensity" else keyword(value)
+
+
+class RankedMask(Section):
+    masked_fraction: Annotated[float, Field(ge=0, lt=1)]
+    rank_by: Annotated[
+        Literal["intensity", "gradient", "polarization"], BeforeValidator(_rank_name)
+    ] = "intensity"
+    template: MapFile | None = None
+
+
+def _kind_of_mask(given: Any) -> str:
+    is_file = "file" in given if isinstance(given, dict) else not isinstance(given, RankedMask)
+    return "<file>" if is_file else "<ranked>"
+
+
+def _not_a_number(given: Any) -> Any:
+    try:
+        float(given)
+    except (TypeError, ValueError):
+        return given
+    raise ValueError("give a file, or {masked_fraction: 0.2, rank_by: intensity}")
+
+
+def _none_as_word(given: Any) -> Any:
+    return None if keyword(given) in ("none", "0", 0) else given
+
+
+def _same_or_nside(given: Any) -> str:
+    return "<same>" if given == "same" else "<nside>"
+
+
+Mask = Annotated[
+    Annotated[
+        Annotated[MapFile, Tag("<file>")] | Annotated[RankedMask, Tag("<ranked>")],
+        Discriminator(_kind_of_mask),
+    ]
+    | None,
+    BeforeValidator(_not_a_number),
+    BeforeValidator(_none_as_word),
+]
+PolarizationNside = Annotated[
+    Annotated[
+        Annotated[Nside, Tag("<nside>")] | Annotated[Literal["same"], Tag("<same>")],
+        Discriminator(_same_or_nside),
+    ]
+    | None,
+    BeforeValidator(_none_as_word),
+]
+
+
+class RingSettings(Section):
+    nside: Nside = 64
+    frame: Frame = "galactic"
+
+
+class SkyModelSettings(Section):
+    nside: Nside | None = None
+    polarization_nside: PolarizationNside = "same"
+    mask: Mask = None
+
+
+class DestripingSettings(SkyModelSettings):
+    solver: Annotated[Literal["cg", "direct"], Keyword] = "cg"
+    tolerance: Annotated[float, Field(ge=1e-14, le=1e-2)] = 1e-10
+    max_steps: Count = 2000
+
+
+class CalibrationSettings(SkyModelSettings):
+    method: Annotated[Literal["joint", "per_detector", "none"], Keyword] = "joint"
+    calibrator: Annotated[Literal["total", "non_stationary", "orbital"], Keyword] = "total"
+    gain_steps: Annotated[int, Field(ge=1, le=MAX_GAIN_STEPS)] = 1
+    tolerance: Annotated[float, Field(gt=0, lt=1)] = 1e-7
+    max_iterations: Annotated[int, Field(ge=1, le=1000)] = 20
+
+    @model_validator(mode="after")
+    def _steps_need_joint(self) -> Self:
+        if self.gain_steps > 1 and self.method != "joint":
+            raise ValueError(f"gain_steps above 1 needs method: joint, not {self.method}")
+        return self
+
+
+SplitOffsets = Annotated[Literal["shared", "own"], Keyword]
+SplitKind = Literal["half_ring", "half_mission", "survey", "odd_even", "detector_sets"]
+FileName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,39}$")]
+
+
+class Split(Section):
+    kind: Annotated[SplitKind, Keyword]
+    offsets: SplitOffsets | None = None
+    polarization: bool | None = None
+    name: FileName | None = None
+    sets: dict[FileName, Annotated[list[str], Field(min_length=1)]] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_kind(cls, given: Any) -> Any:
+        return {"kind": given} if isinstance(given, str) else given
+
+    @model_validator(mode="after")
+    def _sets_suit_kind(self) -> Self:
+        if (self.kind == "detector_sets") != (self.sets is not None):
+            raise ValueError(
+                "kind: detector_sets, and no other, takes sets: {first: [names], second: [names]}"
+            )
+        members = [name for names in (self.sets or {}).values() for name in names]
+        if self.sets is not None and (len(self.sets) < 2 or len(set(members)) < len(members)):
+            raise ValueError("give two or more sets, with no detector in two of them")
+        if "null" in (self.sets or {}):
+            raise ValueError("a set cannot be named null, as the null map is")
+        return self
+
+
+class MapSettings(Section):
+    nside: Nside | None = None
+    solar_dipole: Annotated[Literal["remove", "keep"], Keyword] = "remove"
+    polarization: bool = True
+    convention: Convention = "cosmo"
+    splits: list[Split] = Field(default_factory=list)
+    split_offsets: SplitOffsets = "shared"
+
+
+def _noise_models(given: Any) -> Any:
+    models = given if isinstance(given, list | tuple) else [given]
+    return [{"alpha": 0} if keyword(model) == "white" else model for model in models]
+
+
+class MonteCarloSettings(Section):
+    realizations: Annotated[int, Field(ge=0, le=MAX_REALIZATIONS)] = 0
+    seed: Seed | None = None
+    noise: (
+        Annotated[list[NoiseShape], BeforeValidator(_noise_models), Field(min_length=1)] | None
+    ) = None
+    noise_scale: NonNegative = 1
+    stage: Annotated[Literal["full", "destriping", "calibration"], Keyword] = "full"
+    batch_size: Count = 50
+    spectra: bool = True
+    keep_maps: bool = False
+    keep_offsets: bool = False
+
+
+class CovarianceSettings(Section):
+    offsets: bool = False
+    bin_rings: Count = 1
+    map_nside: Nside | None = None
+    detectors: Annotated[list[str], Field(min_length=1)] | None = None
+    polarization: bool = True
+
+
+class StudySettings(Section):
+    realizations: Annotated[int, Field(ge=2, le=MAX_REALIZATIONS)] = 10
+    gain_realizations: Annotated[int, Field(ge=2, le=MAX_REALIZATIONS)] = 200
+    covariance_realizations: Annotated[int, Field(ge=2, le=MAX_REALIZATIONS)] = 1000
+    variations: Annotated[int, Field(ge=2, le=5)] = 4
+
+
+class ClusterSettings(Section):
+    account: Annotated[str, Field(pattern=r"^[\w.@+-]+$")] | None = None
+    partition: Annotated[str, Field(pattern=r"^[\w.@+,-]+$")] | None = None
+    max_threads: Count = 16
+    memory_gb: Positive | None = None
+    disk_gb: Positive | None = None

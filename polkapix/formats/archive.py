@@ -1,0 +1,92 @@
+"""Work files: named arrays behind a line of JSON, ready to map into memory."""
+
+import json
+import mmap
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any, TypeVar, get_origin, get_type_hints
+
+import numpy as np
+from numpy.lib.format import descr_to_dtype, dtype_to_descr
+
+from polkapix.errors import PolkapixError
+from polkapix.formats.atomic import atomic_path
+
+Record = TypeVar("Record")
+
+FORMAT_VERSION = 1
+_MAGIC = b"polkapix arrays\n"
+_ALIGNMENT = 64
+# A map holds its file open, so small files, of which there can be thousands, are read instead.
+_LEAST_MAPPED_BYTES = 1 << 22
+
+
+def write_archive(path: str | Path, content: Mapping[str, Any]) -> None:
+    """The values are arrays, or anything that JSON holds."""
+    arrays = {k: np.ascontiguousarray(v) for k, v in content.items() if isinstance(v, np.ndarray)}
+    layout, offset = {}, 0
+    for name, array in arrays.items():
+        layout[name] = dtype_to_descr(array.dtype), array.shape, offset
+        offset += array.nbytes + -array.nbytes % _ALIGNMENT
+    values = {name: value for name, value in content.items() if name not in arrays}
+    header = json.dumps({"version": FORMAT_VERSION, "values": values, "arrays": layout}).encode()
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        for part in [_MAGIC + header + b"\n", *(a.reshape(-1).view("u1") for a in arrays.values())]:
+            file.write(part)
+            file.write(bytes(-file.tell() % _ALIGNMENT))
+
+
+def read_archive(path: str | Path) -> dict[str, Any]:
+    """The arrays can be written to, which never changes the file."""
+    damaged = PolkapixError(f"{path}: is damaged or not a polkapix work file: delete it, and rerun")
+    with Path(path).open("rb") as file:
+        try:
+            header = json.loads(file.readline()) if file.read(len(_MAGIC)) == _MAGIC else None
+        except ValueError:
+            header = None
+        if header is None:
+            raise damaged
+        if header["version"] > FORMAT_VERSION:
+            raise PolkapixError(f"{path}: has format version {header['version']}: upgrade polkapix")
+        start = file.tell() + -file.tell() % _ALIGNMENT
+        if Path(path).stat().st_size < _LEAST_MAPPED_BYTES:
+            data = np.fromfile(path, "u1")
+        else:
+            data = np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY), "u1")
+    content = header["values"]
+    for name, (descr, shape, offset) in header["arrays"].items():
+        dtype = descr_to_dtype(descr if isinstance(descr, str) else [tuple(f) for f in descr])
+        end = start + offset + int(np.prod(shape)) * dtype.itemsize
+        if end > data.size:
+            raise damaged
+        content[name] = data[start + offset : end].view(dtype).reshape(shape)
+    return content
+
+
+def save(path: str | Path, record: Any) -> None:
+    """Write a dataclass of arrays, plain values and further dataclasses."""
+    write_archive(path, _flattened(record, ""))
+
+
+def load(path: str | Path, kind: type[Record]) -> Record:
+    return _rebuilt(read_archive(path), kind, "")
+
+
+def _flattened(record: Any, prefix: str) -> dict[str, Any]:
+    content = {}
+    for field in fields(record):
+        value, name = getattr(record, field.name), prefix + field.name
+        content |= _flattened(value, f"{name}.") if is_dataclass(value) else {name: value}
+    return content
+
+
+def _rebuilt(content: Mapping[str, Any], kind: Any, prefix: str) -> Any:
+    values = {}
+    for name, hint in get_type_hints(kind).items():
+        if is_dataclass(hint):
+            values[name] = _rebuilt(content, hint, f"{prefix}{name}.")
+        else:
+            value = content[prefix + name]
+            values[name] = tuple(value) if get_origin(hint) is tuple else value
+    return kind(**values)

@@ -1,0 +1,54 @@
+"""A Monte Carlo campaign's products."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from polkapix.analysis.campaign_summary import GainStatistics, gain_statistics, spectrum_statistics
+from polkapix.analysis.monte_carlo import Realization
+from polkapix.analysis.spectra import SPECTRA
+from polkapix.formats.csv_files import write_csv
+from polkapix.formats.fits_files import create_fits
+from polkapix.formats.map_files import header
+from polkapix.formats.solution_files import gain_labels
+from polkapix.rings.ringset import Baselines
+
+_GAIN_COLUMNS = ("realization", "detector", "gain", "error", "true_gain", "error_correlated")
+
+
+def write_campaign(
+    folder: Path, campaigns: Mapping[str, Sequence[Realization]], baselines: Baselines
+) -> None:
+    """`campaigns` has the realizations of each noise model."""
+    example = next(iter(campaigns.values()))[0]
+    name, first, last = gain_labels(example.gains).values()
+    gains, summary, spectra = [], [], []
+    for noise, realizations in campaigns.items():
+        for r in realizations:
+            numbers = r.gains.value, r.gains.error, r.true_gain, r.correlated_error
+            rows = zip(name, *(n.flat for n in numbers), first, last, strict=True)
+            gains += [(r.index, *row, noise) for row in rows]
+        statistics = (column.flat for column in gain_statistics(realizations))
+        rows = zip(name, first, last, *statistics, strict=True)
+        summary += [(noise, len(realizations), *row) for row in rows]
+        if example.spectra is not None:
+            table = np.concatenate(spectrum_statistics(realizations)).T
+            white = np.mean([r.white_levels for r in realizations], axis=0)  # type: ignore[arg-type]
+            spectra += [(noise, ell, *row, *white) for ell, row in enumerate(table)]
+        if example.offsets is not None:
+            _write_offsets(folder / f"offsets_{noise}.fits", realizations, baselines)
+    write_csv(folder / "gains.csv", [*_GAIN_COLUMNS, "first_ring", "last_ring", "noise"], gains)
+    labels = ["noise", "realizations", "detector", "first_ring", "last_ring"]
+    write_csv(folder / "summary.csv", [*labels, *GainStatistics._fields], summary)
+    if spectra:
+        columns = [f"{pair}_{what}" for what in ("mean", "scatter") for pair in SPECTRA]
+        white_columns = [f"{pair}_white" for pair in SPECTRA[:3]]
+        write_csv(folder / "spectra.csv", ["noise", "ell", *columns, *white_columns], spectra)
+
+
+def _write_offsets(path: Path, realizations: Sequence[Realization], baselines: Baselines) -> None:
+    columns = {"DETECTOR": np.array(baselines.names)[baselines.detector], "RING": baselines.ring}
+    with create_fits(path) as fits:
+        fits.write(np.array([r.offsets for r in realizations]), header=header({"BUNIT": ("K_CMB", "")}))
+        fits.write(columns, extname="COLUMNS", header=header({}))

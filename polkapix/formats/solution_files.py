@@ -1,0 +1,114 @@
+"""Gains, offsets and their covariances, as users get them."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from polkapix.formats.csv_files import write_csv
+from polkapix.formats.fits_files import create_fits, version_cards
+from polkapix.formats.map_files import Cards, header, healpix_cards, write_healpix
+from polkapix.solve.covariance import MapCovariance, OffsetCovariance
+from polkapix.solve.diagnostics import Diagnostics
+from polkapix.solve.gains import Gains
+from polkapix.solve.iteration import Solution
+from polkapix.solve.maps import UNSEEN
+
+
+def write_solution(folder: Path, solution: Solution, diagnostics: Diagnostics) -> None:
+    gains, baselines, offsets = solution.gains, solution.baselines, solution.offsets
+    labels = gain_labels(gains)
+    numbers = gains.value.flat, gains.error.flat, diagnostics.correlated_error.flat
+    write_csv(
+        folder / "gains.csv",
+        [*labels, "gain", "error", "error_correlated"],
+        zip(*labels.values(), *numbers, strict=True),
+    )
+    history = solution.gain_history.reshape(len(solution.gain_history), -1)
+    changes = np.abs(history[1:] / history[:-1] - 1)
+    write_csv(
+        folder / "convergence.csv",
+        ["iteration", "detector", "gain", "change", "first_ring", "last_ring"],
+        (
+            (i + 1, name, history[i + 1, k], changes[i, k], first, last)
+            for i in range(solution.iterations)
+            for k, (name, first, last) in enumerate(zip(*labels.values(), strict=True))
+        ),
+    )
+    write_csv(
+        folder / "detectors.csv",
+        ["detector", "sigma", "first_gain", "spin_noise_ratio", "hits", "flagged", "not_finite"],
+        zip(
+            gains.names,
+            gains.sigma,
+            np.fmax.reduce(solution.gain_history[0], axis=1),
+            diagnostics.spin_noise_ratio,
+            *(
+                baselines.by_detector(baselines.table[count]).astype(np.int64)
+                for count in ("hits", "flagged", "not_finite")
+            ),
+            strict=True,
+        ),
+    )
+    columns = {
+        "DETECTOR": np.array(baselines.names)[baselines.detector],
+        "RING": baselines.ring,
+        "OFFSET": offsets.value,
+        "GROUP": offsets.group,
+        "HITS": baselines.table["hits"],
+        "CHI2": diagnostics.chi_square,
+        "OUTLIER": diagnostics.outlier,
+    }
+    with create_fits(folder / "offsets.fits") as fits:
+        fits.write(None, header=version_cards())
+        units = ["K_CMB" if name == "OFFSET" else "" for name in columns]
+        fits.write(columns, units=units, extname="OFFSETS", header=version_cards())
+    if gains.covariance is not None:
+        _write_matrix(folder / "gain_covariance.fits", gains.covariance, labels, {})
+
+
+def gain_labels(gains: Gains) -> dict[str, np.ndarray]:
+    return {
+        "detector": np.repeat(gains.names, gains.value.shape[1]),
+        "first_ring": gains.first_ring.ravel(),
+        "last_ring": gains.last_ring.ravel(),
+    }
+
+
+def write_pixel_gains(
+    path: Path, maps: np.ndarray, names: tuple[str, ...], nside: int, frame: str
+) -> None:
+    """`maps` is (detectors, 2, npix). Columns go by number, as FITS restricts their names."""
+    columns, cards = {}, {}
+    for d, (name, (gain, weight)) in enumerate(zip(names, maps, strict=True), 1):
+        columns[f"GAIN_{d}"] = np.where(np.isnan(gain), UNSEEN, gain), "f4", ""
+        columns[f"WEIGHT_{d}"] = weight, "f4", ""
+        cards[f"DET{d}"] = name, ""
+    write_healpix(path, nside, frame, columns, cards)
+
+
+def write_offset_covariance(path: Path, covariance: OffsetCovariance) -> None:
+    labels = {
+        "detector": np.array(covariance.names)[covariance.detector],
+        "first_ring": covariance.first_ring,
+        "last_ring": covariance.last_ring,
+    }
+    _write_matrix(path, covariance.matrix, labels, {"BUNIT": ("K_CMB^2", "")})
+
+
+def write_map_covariance(path: Path, covariance: MapCovariance, convention: str) -> None:
+    sign = np.where((covariance.stokes == 2) & (convention == "iau"), -1.0, 1.0)
+    labels = {"stokes": np.array(list("IQU"))[covariance.stokes], "pixel": covariance.pixel}
+    cards = healpix_cards(covariance.nside, covariance.frame)
+    cards |= {"POLCCONV": (convention.upper(), ""), "BUNIT": ("K_CMB^2", "")}
+    _write_matrix(path, covariance.matrix * sign * sign[:, None], labels, cards)
+
+
+def _write_matrix(
+    path: Path, matrix: np.ndarray, rows: Mapping[str, np.ndarray], cards: Cards
+) -> None:
+    """The matrix as the primary image, then a table that says what each of its rows is."""
+    with create_fits(path) as fits:
+        fits.write(matrix, header=header(cards))
+        table = {name.upper(): column for name, column in rows.items()}
+        fits.write(table, extname="ROWS", header=version_cards())

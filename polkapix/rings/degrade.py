@@ -1,0 +1,65 @@
+"""Rings at a coarser resolution."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from polkapix.compiled import kernel
+from polkapix.errors import PolkapixError
+from polkapix.rings.rings import Entries, Rings, bounds_of
+from polkapix.sphere.pixels import nested_shift
+from polkapix.threads import over_ranges
+
+
+def degrade(rings: Rings, nside: int) -> Rings:
+    if nside == rings.nside:
+        hits = rings.entries.hits.astype(np.uint32, copy=False)
+        return replace(rings, entries=rings.entries._replace(hits=hits))
+    if nside > rings.nside:
+        raise PolkapixError(f"nside {nside} is finer than the rings' {rings.nside}: lower it")
+    shift, sizes = nested_shift(rings.nside, nside), np.empty(len(rings), np.int64)
+    over_ranges(
+        lambda a, b: _count(rings.entries.pixel, rings.bounds[a : b + 1], shift, sizes[a:b]),
+        len(rings),
+    )
+    bounds = bounds_of(sizes)
+    entries = Entries.empty(bounds[-1])
+    over_ranges(
+        lambda a, b: _merge(rings.entries, rings.bounds[a : b + 1], shift, entries, bounds[a]),
+        len(rings),
+    )
+    return replace(rings, nside=nside, bounds=bounds, entries=entries)
+
+
+@kernel
+def _count(pixel: np.ndarray, bounds: np.ndarray, shift: int, sizes: np.ndarray) -> None:
+    for r in range(sizes.size):
+        ring = pixel[bounds[r] : bounds[r + 1]]
+        size = min(ring.size, 1)
+        for i in range(ring.size - 1):
+            size += ring[i] >> shift != ring[i + 1] >> shift
+        sizes[r] = size
+
+
+@kernel
+def _merge(fine: Entries, bounds: np.ndarray, shift: int, coarse: Entries, start: int) -> None:
+    """In NESTED order a coarse pixel is a run of entries."""
+    pixel, hits, signal, cos, sin, solar, moving, coupling = fine
+    pixels, counts, signals, coss, sins, solars, movings, couplings = coarse
+    out = np.uintp(start)
+    for r in range(bounds.size - 1):
+        i, end = np.uintp(bounds[r]), np.uintp(bounds[r + 1])
+        while i < end:
+            parent = pixel[i] >> shift
+            count = y = c = s = fixed = rest = coupled = 0.0
+            while i < end and pixel[i] >> shift == parent:
+                h = float(hits[i])
+                count, y, c, s = count + h, y + h * signal[i], c + h * cos[i], s + h * sin[i]
+                fixed, rest = fixed + h * solar[i], rest + h * moving[i]
+                coupled += h * coupling[i]
+                i += np.uintp(1)
+            scale = 1 / count
+            pixels[out], counts[out], signals[out] = parent, count, y * scale
+            coss[out], sins[out], solars[out] = c * scale, s * scale, fixed * scale
+            movings[out], couplings[out] = rest * scale, np.rint(coupled * scale)
+            out += np.uintp(1)

@@ -1,0 +1,83 @@
+"""Each detector's white-noise level and first gain, given or estimated from its rings."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from polkapix.errors import PolkapixError
+from polkapix.formats.units import kelvin_per_unit
+from polkapix.rings.ringset import RingSet
+
+_LEAST_NOISE_WEIGHT = 400
+_LEAST_DIPOLE_CORRELATION = 5.0
+
+
+class Levels(NamedTuple):
+    """By detector, in signal units; NaN for a detector with no usable sample."""
+
+    sigma: np.ndarray
+    gain: np.ndarray
+
+
+def detector_levels(rings: RingSet) -> Levels:
+    baselines = rings.baselines
+    alive = baselines.by_detector(baselines.table["hits"]) > 0
+    sigma, gain = np.full((2, alive.size), np.nan)
+    fitted = None
+    for d in np.flatnonzero(alive):
+        detector = rings.detectors[d]
+        if detector.gain is None and rings.has_dipole:
+            fitted = dipole_fit(rings) if fitted is None else fitted
+            gain[d] = _checked_fit(detector.name, *fitted[d])
+        else:
+            gain[d] = detector.gain or _gain_of_unit(detector.name, rings.units[d])
+        sigma[d] = detector.sigma or white_noise(detector.name, baselines.table[baselines.of(d)])
+        # Noiseless data still need weights, and rounding is the only noise that they have.
+        sigma[d] = sigma[d] if detector.sigma else max(sigma[d], 1e-9 * abs(gain[d]))
+    return Levels(sigma, gain)
+
+
+def white_noise(name: str, table: np.ndarray) -> float:
+    """From `binning.noise_sums`, leaving out rings that glitches or sources have spoilt."""
+    table = table[table["noise_weight"] > 0]
+    weight, cross, dipole = table["noise_weight"], table["noise_cross"], table["noise_dipole"]
+    if weight.sum() < _LEAST_NOISE_WEIGHT:
+        raise PolkapixError(
+            f"{name}: its rings retrace too few steps to measure the white noise: give its sigma"
+        )
+    slope = cross.sum() / dipole.sum() if dipole.any() else 0.0
+    variance = np.maximum(table["noise_signal"] - 2 * slope * cross + slope**2 * dipole, 0) / weight
+    sound = variance <= np.median(variance) * (2 + 100 / weight)
+    return float(np.sqrt(np.average(variance[sound], weights=weight[sound])))
+
+
+def dipole_fit(rings: RingSet) -> np.ndarray:
+    """By detector, with ring means removed: entries, Σ h y², Σ h y t and Σ h t², t the dipole."""
+    sums = np.zeros((len(rings.detectors), 4))
+    for first, block in rings.blocks():
+        entries, sizes = block.entries, np.diff(block.bounds)
+        if sizes.any():
+            hits, signal = entries.hits.astype(float), entries.signal.astype(float)
+            dipole = entries.solar.astype(float) + entries.moving
+            starts, sizes = block.bounds[:-1][sizes > 0], sizes[sizes > 0]
+            mean = np.add.reduceat(hits * dipole, starts) / np.add.reduceat(hits, starts)
+            dipole -= np.repeat(mean, sizes)
+            products = [(hits * signal) @ signal, (hits * signal) @ dipole, hits @ dipole**2]
+            sums[rings.baselines.detector[first]] += [hits.size, *products]
+    return sums
+
+
+def _checked_fit(name: str, entries: float, yy: float, yt: float, tt: float) -> float:
+    if not entries * yt**2 > _LEAST_DIPOLE_CORRELATION**2 * yy * tt:
+        raise PolkapixError(
+            f"{name}: its signal shows no dipole to take a first gain from. Check the pointing's "
+            "frame, give its gain, or say that the data hold no dipole (timelines.dipole: none)"
+        )
+    return yt / tt
+
+
+def _gain_of_unit(name: str, unit: str) -> float:
+    kelvin = kelvin_per_unit(unit) if unit.strip() else 1.0
+    if kelvin is None:
+        raise PolkapixError(f"{name}: its signal is in {unit!r} and holds no dipole: give its gain")
+    return 1 / kelvin

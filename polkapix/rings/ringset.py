@@ -1,0 +1,150 @@
+"""The rings of all detectors, read block by block so that they are never all in memory."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from polkapix.errors import PolkapixError, listing
+from polkapix.limits import MAX_DETECTORS, MAX_RINGS
+from polkapix.rings.degrade import degrade
+from polkapix.rings.rings import RING_ROW, Rings, bounds_of, whole_rings
+from polkapix.timelines.detector import Detector
+
+# A block of one detector's rings, after the index of its first baseline.
+Block = tuple[int, Rings]
+_BLOCK_ENTRIES = 1 << 22
+
+
+@dataclass(frozen=True)
+class Baselines:
+    """One row per detector and ring: the things that have an offset.
+
+    Detector d has the rows table[bounds[d]:bounds[d + 1]], in time order.
+    """
+
+    names: tuple[str, ...]
+    bounds: np.ndarray
+    table: np.ndarray = field(repr=False)
+
+    def __len__(self) -> int:
+        return self.table.size
+
+    @property
+    def ring(self) -> np.ndarray:
+        return self.table["number"]
+
+    @cached_property
+    def detector(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.names)), np.diff(self.bounds))
+
+    @cached_property
+    def ring_numbers(self) -> np.ndarray:
+        """The rings that any detector has."""
+        return np.unique(self.ring)
+
+    @cached_property
+    def rank(self) -> np.ndarray:
+        """Each baseline's place in `ring_numbers`."""
+        return np.searchsorted(self.ring_numbers, self.ring)
+
+    def of(self, detector: int) -> slice:
+        return slice(int(self.bounds[detector]), int(self.bounds[detector + 1]))
+
+    def by_detector(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.detector, values, len(self.names))
+
+    def describe(self, chosen: np.ndarray) -> str:
+        """Name the chosen baselines in a message."""
+        return "; ".join(
+            f"{self.names[d]} rings {listing(self.ring[chosen & (self.detector == d)], 8)}"
+            for d in np.unique(self.detector[chosen])
+        )
+
+
+@dataclass(frozen=True)
+class RingSet:
+    detectors: tuple[Detector, ...]
+    baselines: Baselines
+    nside: int
+    frame: str
+    has_dipole: bool
+    units: tuple[str, ...]
+    blocks: Callable[[], Iterator[Block]] = field(repr=False)
+
+    @classmethod
+    def of(cls, rings: Rings | Iterable[Rings]) -> "RingSet":
+        """From rings in memory, one `Rings` per detector."""
+        given = [rings] if isinstance(rings, Rings) else list(rings)
+        return cls.streamed([r.detector for r in given], lambda d: [given[d]])
+
+    @classmethod
+    def streamed(
+        cls, detectors: Sequence[Detector], parts: Callable[[int], Iterable[Rings]]
+    ) -> "RingSet":
+        """`parts(d)` yields detector d's rings in time order, anew at each call."""
+        names = tuple(detector.name for detector in detectors)
+        if not 0 < len(set(names)) == len(names) <= MAX_DETECTORS:
+            raise PolkapixError(
+                f"give the rings of 1 to {MAX_DETECTORS} detectors, each with a name of its own, "
+                f"not [{listing(names)}]"
+            )
+        tables, kinds, units = [], set(), []
+        for d, name in enumerate(names):
+            rows, unit = [np.empty(0, RING_ROW)], ""
+            for block in whole_rings(parts(d)):
+                rows.append(np.array(block.table))
+                kinds.add((block.nside, block.frame, block.has_dipole))
+                unit = block.unit
+            tables.append(np.concatenate(rows, dtype=RING_ROW))
+            units.append(unit)
+            if tables[-1].size > MAX_RINGS:
+                raise PolkapixError(f"{name} has more than {MAX_RINGS} rings: use longer ones")
+        table = np.concatenate(tables, dtype=RING_ROW)
+        if not table["hits"].any():
+            raise PolkapixError("no usable sample: check the flags, ring numbers and signal")
+        if len(kinds) > 1:
+            raise PolkapixError(
+                f"all rings must share (nside, frame, dipole), but they have {listing(kinds)}"
+            )
+        baselines = Baselines(names, bounds_of(np.array([t.size for t in tables])), table)
+
+        def blocks() -> Iterator[Block]:
+            for d, detector in enumerate(detectors):
+                first = int(baselines.bounds[d])
+                for whole in whole_rings(parts(d)):
+                    for block in _bounded(replace(whole, detector=detector)):
+                        yield first, block
+                        first += len(block)
+
+        return cls(tuple(detectors), baselines, *kinds.pop(), tuple(units), blocks)
+
+    @property
+    def polarized(self) -> bool:
+        hits = self.baselines.by_detector(self.baselines.table["hits"])
+        return any(d.efficiency > 0 for d, seen in zip(self.detectors, hits, strict=True) if seen)
+
+    def mapped(self, change: Callable[[int, Rings], Rings]) -> "RingSet":
+        """The same baselines, with each block passed through `change` as it is read."""
+        return replace(self, blocks=lambda: ((i, change(i, block)) for i, block in self.blocks()))
+
+    def degraded(self, nside: int) -> "RingSet":
+        return replace(self.mapped(lambda _, block: degrade(block, nside)), nside=nside)
+
+    def only(self, chosen: np.ndarray) -> "RingSet":
+        """With no entries in the baselines that are not chosen."""
+        table = self.baselines.table.copy()
+        table["hits"] *= chosen
+        subset = self.mapped(lambda first, block: block.only(chosen[first : first + len(block)]))
+        return replace(subset, baselines=replace(self.baselines, table=table))
+
+    def in_memory(self) -> "RingSet":
+        held = list(self.blocks())
+        return replace(self, blocks=lambda: iter(held))
+
+
+def _bounded(rings: Rings) -> Iterator[Rings]:
+    cuts = np.flatnonzero(np.diff(rings.bounds[:-1] // _BLOCK_ENTRIES, prepend=-1))
+    for first, last in zip(cuts, [*cuts[1:], len(rings)], strict=True):
+        yield rings.part(first, last)

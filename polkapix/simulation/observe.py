@@ -1,0 +1,178 @@
+"""What a horn's detectors record, as timelines or straight into rings."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from polkapix.compiled import kernel
+from polkapix.config.simulation import SimulatedDetector, SimulationSettings
+from polkapix.progress import progress
+from polkapix.rings.binning import find_slots
+from polkapix.rings.make import Half, Sweep, motion_between
+from polkapix.rings.rings import RING_ROW, Rings, concatenate
+from polkapix.simulation.noise import DetectorNoise
+from polkapix.simulation.random import draw, normal, stream_key, uniform
+from polkapix.simulation.scan import Scan, circle_angles, locate_circle
+from polkapix.simulation.truth import true_gains
+from polkapix.sphere.pixels import nested_shift
+from polkapix.sphere.pointing import Located
+from polkapix.sphere.resample import nside_of
+from polkapix.threads import ordered_map
+from polkapix.timelines.detector import Detector
+from polkapix.timelines.timeline import Timeline
+from polkapix.timelines.velocity import Velocity, l2_velocity
+
+UNIT = "K_CMB"
+_GLITCH_K, _LONGEST_GLITCH = 0.01, 15
+
+
+class Sky(NamedTuple):
+    """`stokes` is (npix, 3): I, Q and U in K, NESTED, and NaN where the sky is not known."""
+
+    stokes: np.ndarray
+    frame: str
+
+    @property
+    def nside(self) -> int:
+        return nside_of(self.stokes.T)
+
+
+class Horn:
+    """Detectors that share their pointing and their sky."""
+
+    def __init__(
+        self,
+        settings: SimulationSettings,
+        solar_dipole: Sequence[float],
+        detectors: Sequence[SimulatedDetector],
+        sky: Sky,
+    ) -> None:
+        self.settings, self.solar_dipole = settings, solar_dipole
+        self.detectors, self.sky = detectors, sky
+        self.scan = scan = Scan.of(settings.scan, settings.seed)
+        orbit = l2_velocity(scan.start[0], scan.stop[-1])
+        moving = Velocity(orbit.time, orbit.km_s * (settings.dipole == "total"), orbit.frame)
+        self.velocity = moving.between(scan.start[0], scan.stop[-1], "ecliptic")
+        self._sensed = None if settings.dipole == "none" else self.velocity
+        times = scan.numbers, scan.start, scan.stop
+        self._noise = {
+            d.name: DetectorNoise.draw(settings.noise.shape, (settings.seed, d.name), *times)
+            for d in detectors
+            if d.sigma
+        }
+        self._gains = {d.name: true_gains(settings, d.name, d.true_gain) for d in detectors}
+
+    def timelines(self, rings: range) -> Iterator[dict[str, Timeline]]:
+        """Ring by ring, with ecliptic pointing."""
+
+        def observe(ring: int) -> dict[str, Timeline]:
+            located, time = self._locate(ring, self.sky.nside, self.sky.frame), self.scan.times(ring)
+            circle = self.scan.circle(ring, self.detectors[0].horn_offset_deg, "ecliptic")
+            theta, phi, psi = circle_angles(circle, time.size)
+            number, result = np.full(time.size, self.scan.numbers[ring]), {}
+            for detector in self.detectors:
+                signal, flag = self._record(detector, ring, located, 0)
+                angles = theta, phi, psi + np.radians(detector.angle_deg)
+                result[detector.name] = Timeline(
+                    time, number, signal, *angles, "ecliptic", flag, self._sensed, UNIT
+                )
+            return result
+
+        return ordered_map(observe, rings)
+
+    def rings(self, rings: range, nside: int, frame: str, half: Half | None = None) -> list[Rings]:
+        """Each detector's rings, with no timeline kept."""
+        finest = max(nside, self.sky.nside) if frame == self.sky.frame else self.sky.nside
+
+        def observe(ring: int) -> list[Rings]:
+            located = self._locate(ring, finest, self.sky.frame)
+            shift = nested_shift(finest, self.sky.nside)
+            recorded = [self._record(detector, ring, located, shift) for detector in self.detectors]
+            if frame != self.sky.frame:
+                located = self._locate(ring, nside, frame)
+            elif finest > nside:
+                np.right_shift(located.pixel, nested_shift(finest, nside), out=located.pixel)
+            sweep = self._sweep(ring, located, nside, frame)
+            sweep = sweep.halved(half, self.scan.times(ring)) if half else sweep
+            return [
+                sweep.rings(Detector(d.name, d.efficiency), *samples, UNIT, np.radians(d.angle_deg))
+                for d, samples in zip(self.detectors, recorded, strict=True)
+            ]
+
+        made = progress(ordered_map(observe, rings), "simulated rings", len(rings))
+        return [concatenate(blocks) for blocks in zip(*made, strict=True)]
+
+    def _locate(self, ring: int, nside: int, frame: str) -> Located:
+        scan = self.scan
+        start, stop = scan.start[ring], scan.start[ring] + scan.samples[ring] * scan.interval
+        motion = motion_between(self._sensed, start, stop, frame, self.solar_dipole)
+        located = Located.empty(scan.samples[ring])
+        circle = scan.circle(ring, self.detectors[0].horn_offset_deg, frame)
+        locate_circle(circle, motion, nside, located)
+        return located
+
+    def _sweep(self, ring: int, located: Located, nside: int, frame: str) -> Sweep:
+        scan, row = self.scan, np.zeros(1, RING_ROW)
+        first, last = np.zeros(1, np.int64), scan.samples[ring : ring + 1]
+        row["number"], row["sample_interval"] = scan.numbers[ring], scan.interval
+        row["start"], row["stop"] = scan.start[ring], scan.start[ring] + (last - 1) * scan.interval
+        row["scan_speed"] = scan.spin_rate[ring] * np.sin(np.radians(scan.settings.opening_deg))
+        slots = find_slots(located.pixel, first, last, nside)
+        return Sweep(located, slots, row, first, last, nside, frame, self._sensed is not None)
+
+    def _record(
+        self, detector: SimulatedDetector, ring: int, located: Located, shift: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The signal and its flags."""
+        settings, name, samples = self.settings, detector.name, located.pixel.size
+        number, gain = int(self.scan.numbers[ring]), self._gains[name][ring]
+        signal = self._noise[name].timeline(ring, samples) if detector.sigma else np.zeros(samples)
+        kick = normal(stream_key("offset", settings.seed, name), number, 1)[0]
+        response = complex(detector.efficiency * np.exp(2j * np.radians(detector.angle_deg)))
+        scales = detector.sigma, gain, settings.ring_offset_rms_k * kick
+        flag, has_dipole = np.empty(samples, bool), self._sensed is not None
+        _add_sky(located, self.sky.stokes, shift, response, has_dipole, *scales, signal, flag)
+        key = stream_key("glitch", settings.seed, name)
+        _add_glitches(key, number, settings.flagged_fraction, gain * _GLITCH_K, signal, flag)
+        return signal, flag
+
+
+@kernel
+def _add_sky(
+    located: Located,
+    stokes: np.ndarray,
+    shift: int,
+    response: complex,
+    has_dipole: bool,
+    sigma: float,
+    gain: float,
+    offset: float,
+    signal: np.ndarray,
+    flag: np.ndarray,
+) -> None:
+    """`signal` comes in as noise. Samples of an unknown sky come out NaN, and flagged."""
+    pixel, cos, sin, solar, moving, _ = located
+    sky, along, across = stokes.reshape(-1), response.real, response.imag
+    for i in range(signal.size):
+        place = 3 * np.int64(np.uint32(pixel[i] >> shift))
+        q, u = along * cos[i] - across * sin[i], across * cos[i] + along * sin[i]
+        seen = offset + sky[place] + q * sky[place + 1] + u * sky[place + 2]
+        if has_dipole:
+            seen += np.float64(solar[i]) + moving[i]
+        signal[i] = sigma * signal[i] + gain * seen
+        flag[i] = np.isnan(seen)
+
+
+@kernel
+def _add_glitches(
+    key: int, ring: int, fraction: float, size: float, signal: np.ndarray, flag: np.ndarray
+) -> None:
+    own = draw(key, ring)
+    expected = -np.log1p(-fraction) * signal.size / ((_LONGEST_GLITCH + 1) / 2)
+    for glitch in range(int(expected + uniform(own, 0))):
+        first = int(uniform(own, 2 * glitch + 1) * signal.size)
+        length = 1 + int(uniform(own, 2 * glitch + 2) * _LONGEST_GLITCH)
+        for i in range(first, min(first + length, signal.size)):
+            signal[i] += size / (1 + i - first)
+            flag[i] = True

@@ -1,0 +1,57 @@
+"""The settings of the stages from rings to a map, and the solvers that they make."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache, partial
+
+import numpy as np
+
+from polkapix.rings.ringset import RingSet
+from polkapix.solve.iteration import Calibration, Solution
+from polkapix.solve.maps import SkyMap, project_rings
+from polkapix.solve.offsets import Destriper
+from polkapix.solve.operator import SkyModel
+from polkapix.solve.table import PixelTable, sort_by_pixel
+
+
+@dataclass(frozen=True)
+class StageSettings:
+    """A stage's sky model, and how its offsets are solved."""
+
+    nside: int
+    polarization_nside: int | None
+    mask: np.ndarray | None = field(default=None, repr=False)
+    solver: str = "cg"
+    tolerance: float = 1e-10
+    max_steps: int = 2000
+
+    def on(self, table: PixelTable) -> Destriper:
+        sky = SkyModel(table, self.polarization_nside, self.mask)
+        return Destriper(sky, self.solver, self.tolerance, self.max_steps)
+
+
+@dataclass(frozen=True)
+class Chain:
+    """For running all stages in one process. A stage that is not run needs no settings."""
+
+    destriping: StageSettings | None
+    calibration: StageSettings | None = None
+    method: str = "none"
+    calibrator: str = "total"
+    tolerance: float = 1e-7
+    max_iterations: int = 20
+    map_nside: int = 1
+    keep_solar_dipole: bool = False
+    map_polarization: bool = True
+
+    def stages(self, rings: RingSet) -> tuple[Destriper | None, Calibration | None]:
+        table: Callable[[int], PixelTable] = cache(partial(sort_by_pixel, rings))
+        destriper, calibrator = (
+            stage and stage.on(table(stage.nside)) for stage in (self.destriping, self.calibration)
+        )
+        return destriper, calibrator and Calibration(calibrator, self.method, self.calibrator)
+
+    def project(self, rings: RingSet, solution: Solution) -> SkyMap:
+        return project_rings(
+            rings, solution, self.map_nside, self.keep_solar_dipole, self.map_polarization
+        )

@@ -1,0 +1,20 @@
+"""When the iteration stops. Snakemake's own process uses this, so it imports nothing heavy."""
+
+from collections.abc import Sequence
+
+from polkapix.errors import PolkapixError
+
+
+def is_finished(changes: Sequence[float], tolerance: float, max_iterations: int) -> bool:
+    """`changes` has each iteration's largest relative change of a gain."""
+    return bool(changes) and (not tolerance <= changes[-1] < 1e3 or len(changes) >= max_iterations)
+
+
+def require_convergence(changes: Sequence[float], tolerance: float) -> None:
+    if not changes[-1] < tolerance:
+        history = ", ".join(f"{change:.2e}" for change in changes)
+        raise PolkapixError(
+            f"the gains did not converge to {tolerance:g} in {len(changes)} iterations. The largest "
+            f"change in each: {history}. If these still fall, raise calibration.max_iterations or "
+            "calibration.tolerance; if not, check the first gains, the pointing and the velocity"
+        )

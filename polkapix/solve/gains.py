@@ -1,0 +1,99 @@
+"""Gains that are constant over runs of rings."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from polkapix.errors import PolkapixError, listing
+from polkapix.rings.levels import Levels
+from polkapix.rings.ringset import Baselines
+
+
+@dataclass(frozen=True)
+class Gains:
+    """`value`, `first_ring` and `last_ring` are (detectors, steps); NaN where there are no data.
+
+    value: signal units per K_CMB.
+    covariance: under white noise, of `value` flattened; None if the gains were not fitted.
+    sigma: each detector's white noise per sample, in signal units.
+    step: each baseline's place in `value` flattened.
+    response: how the offsets follow each gain, kept to start the next joint fit from.
+    """
+
+    names: tuple[str, ...]
+    value: np.ndarray
+    covariance: np.ndarray | None = field(repr=False)
+    sigma: np.ndarray
+    first_ring: np.ndarray = field(repr=False)
+    last_ring: np.ndarray = field(repr=False)
+    step: np.ndarray = field(repr=False)
+    response: np.ndarray | None = field(default=None, repr=False)
+
+    @classmethod
+    def first_guess(cls, baselines: Baselines, levels: Levels, steps: int = 1) -> "Gains":
+        numbers, count = baselines.ring_numbers, len(baselines.names)
+        if steps > numbers.size:
+            raise PolkapixError(f"gain_steps is {steps}, but there are only {numbers.size} rings")
+        run = run_of_ring(numbers.size, steps)
+        starts = np.searchsorted(run, np.arange(steps + 1))
+        step = baselines.detector * steps + run[baselines.rank]
+        seen = np.bincount(step, baselines.table["hits"], count * steps).reshape(count, steps) > 0
+        return cls(
+            baselines.names,
+            np.where(seen, levels.gain[:, None], np.nan),
+            None,
+            levels.sigma,
+            np.tile(numbers[starts[:-1]], (count, 1)),
+            np.tile(numbers[starts[1:] - 1], (count, 1)),
+            step,
+        )
+
+    @classmethod
+    def by_ring(cls, baselines: Baselines, values: np.ndarray, sigma: np.ndarray) -> "Gains":
+        """Known gains, one for each baseline."""
+        gains = cls.first_guess(baselines, Levels(sigma, sigma), baselines.ring_numbers.size)
+        gains.value.ravel()[gains.step] = values
+        return gains
+
+    @property
+    def error(self) -> np.ndarray:
+        if self.covariance is None:
+            return np.full(self.value.shape, np.nan)
+        return np.sqrt(np.diag(self.covariance)).reshape(self.value.shape)
+
+    @property
+    def of_baseline(self) -> np.ndarray:
+        return self.value.ravel()[self.step]
+
+    @property
+    def inverse(self) -> np.ndarray:
+        """By baseline, with 0 where there is no gain."""
+        return np.nan_to_num(1 / self.of_baseline)
+
+    @property
+    def weight(self) -> np.ndarray:
+        """By baseline: the inverse variance of a calibrated sample, or 0."""
+        return np.nan_to_num((self.value / self.sigma[:, None]).ravel()[self.step] ** 2)
+
+    def change_from(self, earlier: "Gains") -> np.ndarray:
+        return np.abs(self.value / earlier.value - 1)
+
+    def fitted(
+        self, value: np.ndarray, covariance: np.ndarray | None, response: np.ndarray | None = None
+    ) -> "Gains":
+        value = value.reshape(self.value.shape)
+        return replace(self, value=value, covariance=covariance, response=response)
+
+    def describe(self, chosen: np.ndarray) -> str:
+        """Name the chosen gains in a message."""
+        whole = self.value.shape[1] == 1
+        return listing(
+            self.names[d]
+            + ("" if whole else f" step {k} (rings {self.first_ring[d, k]}-{self.last_ring[d, k]})")
+            for d, k in np.argwhere(chosen.reshape(self.value.shape))
+        )
+
+
+def run_of_ring(rings: int, runs: int) -> np.ndarray:
+    """Cut rings in runs whose counts differ by at most one."""
+    return np.arange(rings) * runs // rings

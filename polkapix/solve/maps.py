@@ -1,0 +1,139 @@
+"""Projection of calibrated, destriped rings on the sky (the paper's section 4.4)."""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from polkapix.compiled import kernel
+from polkapix.errors import PolkapixError
+from polkapix.progress import progress
+from polkapix.rings.rings import Entries
+from polkapix.rings.ringset import Baselines, RingSet
+from polkapix.solve.iteration import Solution
+from polkapix.solve.stokes import inverse_2x2, well_conditioned
+from polkapix.solve.table import first_at_least
+from polkapix.sphere.pixels import pixel_count
+from polkapix.threads import over_ranges
+
+UNSEEN = -1.6375e30
+
+
+@dataclass(frozen=True)
+class SkyMap:
+    """NESTED maps in the COSMO convention, UNSEEN where unsolved.
+
+    iqu: (3, npix), in K_CMB.
+    covariance: (6, npix), in K²: II, IQ, IU, QQ, QU and UU under white noise.
+    """
+
+    nside: int
+    frame: str
+    iqu: np.ndarray = field(repr=False)
+    hits: np.ndarray = field(repr=False)
+    covariance: np.ndarray = field(repr=False)
+
+    @property
+    def solved(self) -> np.ndarray:
+        """(3, npix)"""
+        return self.iqu != UNSEEN
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self.covariance[[0, 3, 5]]
+
+
+def project_rings(
+    rings: RingSet,
+    solution: Solution,
+    nside: int,
+    keep_solar_dipole: bool = False,
+    polarization: bool = True,
+) -> SkyMap:
+    """Rings with no offset or no gain are left out."""
+    row = _rows_in(solution.baselines, rings.baselines)
+    gains, offsets = solution.gains, solution.offsets.value[row]
+    weight, scale = gains.weight[row] * np.isfinite(offsets), gains.inverse[row]
+    shift = np.nan_to_num(offsets) - rings.baselines.table["level"] * scale
+    npix, solar = pixel_count(nside), float(not keep_solar_dipole)
+    sums = np.zeros((npix, 10))
+    for first, block in progress(rings.degraded(nside).blocks(), "projection"):
+        own = slice(first, first + len(block))
+        terms = float(block.detector.efficiency), weight[own], scale[own], shift[own], solar
+        over_ranges(partial(_coadd, block.entries, block.bounds, *terms, sums), npix)
+    iqu, covariance = np.empty((3, npix)), np.empty((6, npix))
+    over_ranges(partial(_solve, sums, polarization and rings.polarized, iqu, covariance), npix)
+    return SkyMap(nside, rings.frame, iqu, sums[:, 9].astype(np.int64), covariance)
+
+
+def _rows_in(solved: Baselines, wanted: Baselines) -> np.ndarray:
+    """Where each wanted baseline is among the solved ones."""
+    rows = []
+    for d, name in enumerate(wanted.names):
+        own = solved.of(solved.names.index(name)) if name in solved.names else slice(0, 0)
+        numbers = wanted.ring[wanted.of(d)]
+        if not (known := np.isin(numbers, solved.ring[own])).all():
+            raise PolkapixError(
+                f"the solution has no ring {numbers[~known][0]} of {name}: solve on these rings"
+            )
+        rows.append(own.start + np.searchsorted(solved.ring[own], numbers))
+    return np.concatenate(rows)
+
+
+@kernel
+def _coadd(
+    entries: Entries,
+    bounds: np.ndarray,
+    efficiency: float,
+    weight: np.ndarray,
+    scale: np.ndarray,
+    shift: np.ndarray,
+    solar_share: float,
+    sums: np.ndarray,
+    low: int,
+    high: int,
+) -> None:
+    pixel, hits, signal, cos, sin, solar, moving, _ = entries
+    flat = sums.reshape(-1)
+    for r in range(weight.size):
+        if weight[r] == 0:
+            continue
+        ring_weight, ring_scale, ring_shift = weight[r], scale[r], shift[r]
+        for i in range(
+            first_at_least(pixel, bounds[r], bounds[r + 1], low),
+            first_at_least(pixel, bounds[r], bounds[r + 1], high),
+        ):
+            y = signal[i] * ring_scale - ring_shift - solar_share * solar[i] - moving[i]
+            w, q, u = ring_weight * hits[i], efficiency * cos[i], efficiency * sin[i]
+            terms = w, w * q, w * u, w * q * q, w * q * u, w * u * u, w * y, w * q * y, w * u * y
+            place = 10 * np.int64(np.uint32(pixel[i]))
+            for k in range(9):
+                flat[place + k] += terms[k]
+            flat[place + 9] += hits[i]
+
+
+@kernel
+def _solve(
+    sums: np.ndarray, polarized: bool, iqu: np.ndarray, covariance: np.ndarray, low: int, high: int
+) -> None:
+    for p in range(low, high):
+        stokes = UNSEEN, UNSEEN, UNSEEN
+        block = UNSEEN, UNSEEN, UNSEEN, UNSEEN, UNSEEN, UNSEEN
+        if sums[p, 0] > 0:
+            s = 1 / sums[p, 0]
+            q, u, y = s * sums[p, 1], s * sums[p, 2], s * sums[p, 6]
+            qq, qu, uu = s * sums[p, 3] - q * q, s * sums[p, 4] - q * u, s * sums[p, 5] - u * u
+            if not polarized:
+                stokes = y, UNSEEN, UNSEEN
+                block = s, UNSEEN, UNSEEN, UNSEEN, UNSEEN, UNSEEN
+            elif well_conditioned(q, u, qq, qu, uu):
+                qq, qu, uu = inverse_2x2(qq, qu, uu)
+                qy, uy = s * sums[p, 7] - q * y, s * sums[p, 8] - u * y
+                sky_q, sky_u = qq * qy + qu * uy, qu * qy + uu * uy
+                stokes = y - q * sky_q - u * sky_u, sky_q, sky_u
+                iq, iu = -(qq * q + qu * u), -(qu * q + uu * u)
+                block = s * (1 - q * iq - u * iu), s * iq, s * iu, s * qq, s * qu, s * uu
+        for k in range(3):
+            iqu[k, p] = stokes[k]
+        for k in range(6):
+            covariance[k, p] = block[k]
