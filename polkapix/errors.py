@@ -1,6 +1,7 @@
 """The one kind of error that users are meant to read."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class PolkapixError(ValueError):
@@ -12,3 +13,14 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     words = [str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest
+
+
+@contextmanager
+def prefixed(place: object) -> Iterator[None]:
+    """Say in which file or key an error arose, unless its message starts with that."""
+    try:
+        yield
+    except PolkapixError as error:
+        if str(error).startswith(str(place)):
+            raise
+        raise PolkapixError(f"{place}: {error}") from None

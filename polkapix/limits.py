@@ -9,6 +9,10 @@ MAX_DETECTORS = 1024
 MAX_RINGS = 1_000_000
 MAX_GAIN_STEPS = 128
 MAX_REALIZATIONS = 100_000
+# Rows of a dense matrix.
+MAX_DENSE_SIZE = 30_000
+# Up to this many entries, a realization's noise is drawn once and held; beyond it, at each pass.
+MOST_HELD_ENTRIES = 100_000_000
 
 
 def checked_nside(nside: object, name: str = "nside") -> int:

@@ -31,7 +31,9 @@ def main(path: str) -> None:
     )
     spectra = camb.get_results(parameters).get_unlensed_total_cls(LMAX, CMB_unit="muK")
     ell = np.r_[2:50, 50 : LMAX + 1 : 10]
-    header = f"Unlensed, from CAMB {camb.__version__}.\nl, then l(l+1)C_l/2pi of TT EE BB TE in uK^2"
+    header = (
+        f"Unlensed, from CAMB {camb.__version__}.\nl, then l(l+1)C_l/2pi of TT EE BB TE in uK^2"
+    )
     np.savetxt(path, np.column_stack([ell, spectra[ell]]), "%.5g", header=header)
 
 

@@ -14,6 +14,7 @@ from polkapix.analysis.ring_noise import (
 )
 from polkapix.analysis.spectra import power_spectra, residual_map, white_levels
 from polkapix.config.simulation import NoiseShape
+from polkapix.limits import MOST_HELD_ENTRIES
 from polkapix.rings.rings import Rings
 from polkapix.rings.ringset import RingSet
 from polkapix.simulation.noise import DetectorNoise
@@ -25,9 +26,6 @@ from polkapix.solve.maps import SkyMap
 from polkapix.solve.offsets import Destriper, Offsets
 from polkapix.solve.per_detector import check_separable, pixel_gains
 from polkapix.sphere.pixels import nested_shift
-
-# Up to this many entries, a realization's noise is drawn once and held; beyond it, at each pass.
-MOST_HELD_ENTRIES = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -73,6 +71,7 @@ class Campaign:
     truth: Gains
     first_guess: Gains
     chain: Chain
+    project: Callable[[RingSet, Solution], SkyMap]
     noise: NoiseShape
     seed: int
     guess_is_used: bool = True
@@ -120,7 +119,9 @@ class Campaign:
         destriper, calibration = chain.stages(rings)
         if calibration is None:
             assert destriper is not None
-            solution = destripe_once(destriper, self.first_guess if self.guess_is_used else self.truth)
+            solution = destripe_once(
+                destriper, self.first_guess if self.guess_is_used else self.truth
+            )
         else:
             check_separable(calibration.destriper.sky)
             destriper = destriper or _KnownOffsets(calibration.destriper.sky)
@@ -151,20 +152,15 @@ class Campaign:
         return replace(record, spectra=power_spectra(residual), white_levels=white_levels(made))
 
     def _maps(self, index: int, rings: RingSet, solution: Solution) -> tuple[SkyMap, SkyMap]:
-        made = self.chain.project(rings, solution)
+        made = self.project(rings, solution)
         white = rings if self.noise.is_white else self.noisy_rings(index, NoiseShape(alpha=0))
         perfect = replace(solution.offsets, value=0 * solution.offsets.value)
-        reference = self.chain.project(white, replace(solution, gains=self.truth, offsets=perfect))
+        reference = self.project(white, replace(solution, gains=self.truth, offsets=perfect))
         return made, residual_map(made, reference.iqu)
 
     def _true_steps(self) -> np.ndarray:
-        """The true gain, averaged over the rings of each fitted one."""
-        step, shape = self.first_guess.step, self.first_guess.value.shape
-        true = self.truth.of_baseline
-        hits = self.rings.baselines.table["hits"] * np.isfinite(true)
-        total = np.bincount(step, hits, shape[0] * shape[1])
-        weighted = np.bincount(step, hits * np.nan_to_num(true), total.size)
-        return (weighted / np.where(total > 0, total, np.nan)).reshape(shape)
+        hits = self.rings.baselines.table["hits"]
+        return self.first_guess.step_means(self.truth.of_baseline, hits)
 
     def _spin_phases(self, first: int, block: Rings) -> SpinPhases:
         phases = self._phases.get(first) or SpinPhases(block)

@@ -69,7 +69,9 @@ def correlated_on_rings(noise: DetectorNoise, rings: Rings, phases: SpinPhases) 
     values, rows = np.zeros(rings.bounds[-1]), np.searchsorted(noise.numbers, rings.table["number"])
     duration = noise.duration[rows]
     period = np.where((phases.period > 0) & (phases.period < duration), phases.period, duration)
-    bins = np.maximum(np.ceil(period * noise.shape.f_knee * POINTS_PER_KNEE_PERIOD), _LEAST_PHASE_BINS)
+    bins = np.maximum(
+        np.ceil(period * noise.shape.f_knee * POINTS_PER_KNEE_PERIOD), _LEAST_PHASE_BINS
+    )
     steps = np.round(duration / period * bins)
     per_ring = np.array([rows, noise.numbers[rows], bins, steps], np.int64).T.copy()
     scale = np.sqrt(rings.table["sample_interval"])

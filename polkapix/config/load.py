@@ -13,9 +13,7 @@ from polkapix.errors import PolkapixError, listing
 from polkapix.formats.text import read_yaml
 
 
-def load_config(
-    files: Iterable[str | Path], overrides: Mapping[str, Any] | None = None
-) -> Config:
+def load_config(files: Iterable[str | Path], overrides: Mapping[str, Any] | None = None) -> Config:
     """Later files, and then `overrides`, replace the keys that they name."""
     files, given = list(files), {}
     for layer in [*map(read_yaml, files), overrides or {}]:

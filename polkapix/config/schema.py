@@ -1,5 +1,6 @@
 """The whole configuration, and the rules that tie its sections together."""
 
+import re
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
@@ -32,8 +33,7 @@ SkyStage = TypeVar("SkyStage", bound=SkyModelSettings)
 
 
 class DetectorSettings(Section):
-    # Names go into FITS headers, which hold printable ASCII and lose trailing spaces.
-    name: Annotated[str, Field(pattern=r"^[!-~]([ -~]{0,30}[!-~])?$")]
+    name: str
     efficiency: Annotated[float, Field(ge=0, le=1)] | None = None
     sigma: Positive | None = None
     gain: float | None = None
@@ -43,6 +43,16 @@ class DetectorSettings(Section):
     @classmethod
     def _from_name(cls, given: Any) -> Any:
         return {"name": given} if isinstance(given, str | int) else given
+
+    @field_validator("name")
+    @classmethod
+    def _plain_name(cls, name: str) -> str:
+        # FITS holds ASCII and drops outer spaces; spreadsheets run a cell that starts with =+-@.
+        if not re.fullmatch(r"(?![-=+@ ])[ -~]{1,32}(?<! )", name):
+            raise ValueError(
+                f"use 1 to 32 ASCII characters, the first not one of =+-@, not {name!r}"
+            )
+        return name
 
     @field_validator("gain")
     @classmethod
@@ -117,7 +127,9 @@ class Config(Section):
             "destriping": _sky_stage(self.destriping, nside),
             "calibration": _sky_stage(self.calibration, nside),
             "maps": maps,
-            "monte_carlo": _filled(campaign, seed=simulation.seed if simulation else 1, noise=[noise]),
+            "monte_carlo": _filled(
+                campaign, seed=simulation.seed if simulation else 1, noise=[noise]
+            ),
         }
         config = self.model_copy(update=sections)
         for check in (_check_resolutions, _check_dipole, _check_names, _check_noise):
@@ -184,7 +196,9 @@ def _check_resolutions(config: Config) -> None:
 
 def _check_dipole(config: Config) -> None:
     if config.solar_velocity[0] > MAX_SOLAR_SPEED_KM_S:
-        raise ValueError(f"solar_dipole.speed_km_s: at most {MAX_SOLAR_SPEED_KM_S:g}; is it in m/s?")
+        raise ValueError(
+            f"solar_dipole.speed_km_s: at most {MAX_SOLAR_SPEED_KM_S:g}; is it in m/s?"
+        )
     calibrated = config.calibration.method != "none"
     if calibrated and config.dipole != "total":
         raise ValueError(
@@ -192,7 +206,9 @@ def _check_dipole(config: Config) -> None:
             "calibrate on, so set method: none"
         )
     if config.monte_carlo.stage == "calibration" and not calibrated:
-        raise ValueError("monte_carlo.stage: calibration needs a calibration.method other than none")
+        raise ValueError(
+            "monte_carlo.stage: calibration needs a calibration.method other than none"
+        )
     if config.simulation and config.calibration.gain_steps > config.simulation.scan.rings:
         raise ValueError("calibration.gain_steps: more steps than the simulation has rings")
 

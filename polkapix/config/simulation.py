@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from polkapix.config.base import DipoleContent, NonNegative, Nside, Positive, Section, Seed
+from polkapix.config.base import DipoleContent, NonNegative, Nside, Section, Seed
 from polkapix.config.inputs import MapFile
 from polkapix.limits import MAX_RINGS
 

@@ -4,7 +4,17 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from polkapix.config.base import Convention, Frame, Keyword, NonNegative, Nside, Positive, Section, Seed, keyword
+from polkapix.config.base import (
+    Convention,
+    Frame,
+    Keyword,
+    NonNegative,
+    Nside,
+    Positive,
+    Section,
+    Seed,
+    keyword,
+)
 from polkapix.config.inputs import MapFile
 from polkapix.config.simulation import NoiseShape
 from polkapix.limits import MAX_GAIN_STEPS, MAX_REALIZATIONS

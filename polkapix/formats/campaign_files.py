@@ -50,5 +50,7 @@ def write_campaign(
 def _write_offsets(path: Path, realizations: Sequence[Realization], baselines: Baselines) -> None:
     columns = {"DETECTOR": np.array(baselines.names)[baselines.detector], "RING": baselines.ring}
     with create_fits(path) as fits:
-        fits.write(np.array([r.offsets for r in realizations]), header=header({"BUNIT": ("K_CMB", "")}))
+        fits.write(
+            np.array([r.offsets for r in realizations]), header=header({"BUNIT": ("K_CMB", "")})
+        )
         fits.write(columns, extname="COLUMNS", header=header({}))

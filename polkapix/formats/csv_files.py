@@ -15,7 +15,9 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
     with atomic_path(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(header)
-        writer.writerows([v.item() if isinstance(v, np.generic) else v for v in row] for row in rows)
+        writer.writerows(
+            [v.item() if isinstance(v, np.generic) else v for v in row] for row in rows
+        )
 
 
 def read_csv(path: Path) -> list[list[str]]:

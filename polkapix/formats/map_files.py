@@ -34,7 +34,7 @@ def healpix_cards(nside: int, frame: str) -> dict[str, tuple[Any, str]]:
 
 
 def write_healpix(
-    path: Path,
+    path: str | Path,
     nside: int,
     frame: str,
     columns: Mapping[str, tuple[np.ndarray, str, str]],
@@ -61,13 +61,21 @@ def write_healpix(
             fits[-1].append(part)
 
 
-def write_map(path: Path, sky: SkyMap, convention: str, cards: Cards) -> None:
+def write_map(
+    path: str | Path, sky: SkyMap, settings: Mapping[str, Any], cards: Cards | None = None
+) -> None:
+    """`settings` are those of the configuration's `maps`."""
+    convention = settings["convention"]
     columns = {name: (v, "f8", "K_CMB") for name, v in zip(STOKES, sky.iqu, strict=True)}
     columns["HITS"] = sky.hits, "i8", ""
     columns |= {n: (v, "f4", "K_CMB^2") for n, v in zip(COVARIANCES, sky.covariance, strict=True)}
     for name in _ODD_IN_U if convention == "iau" else ():
         columns[name] = _negated(columns[name][0]), *columns[name][1:]
-    write_healpix(path, sky.nside, sky.frame, columns, {"POLCCONV": (convention.upper(), ""), **cards})
+    own = {
+        "POLCCONV": (convention.upper(), ""),
+        "SOLARDIP": (settings["solar_dipole"], "what was done with the solar dipole"),
+    }
+    write_healpix(path, sky.nside, sky.frame, columns, own | dict(cards or {}))
 
 
 def read_map(path: Path) -> tuple[SkyMap, dict[str, Any]]:

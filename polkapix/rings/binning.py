@@ -123,7 +123,9 @@ def bin_rings(
         samples, visited = slice(first[r], last[r]), slice(slots.bounds[r], slots.bounds[r + 1])
         slot, row = slots.of_sample[samples], table[r]
         sums = np.zeros((slots.bounds[r + 1] - slots.bounds[r], 8))
-        row.flagged = _accumulate(located, first[r], slot, signal[samples], flag[samples], has_dipole, sums)
+        row.flagged = _accumulate(
+            located, first[r], slot, signal[samples], flag[samples], has_dipole, sums
+        )
         hits, total, lowest, highest = 0.0, 0.0, np.inf, -np.inf
         for k in range(len(sums)):
             if sums[k, 0]:

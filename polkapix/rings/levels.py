@@ -20,10 +20,18 @@ class Levels(NamedTuple):
 
 
 def detector_levels(rings: RingSet) -> Levels:
-    baselines = rings.baselines
-    alive = baselines.by_detector(baselines.table["hits"]) > 0
-    sigma, gain = np.full((2, alive.size), np.nan)
-    fitted = None
+    baselines, gain = rings.baselines, first_gains(rings)
+    sigma = np.full(gain.size, np.nan)
+    for d in np.flatnonzero(np.isfinite(gain)):
+        detector, table = rings.detectors[d], baselines.table[baselines.of(d)]
+        # Noiseless data still need weights, and rounding is the only noise that they have.
+        sigma[d] = detector.sigma or max(white_noise(detector.name, table), 1e-9 * abs(gain[d]))
+    return Levels(sigma, gain)
+
+
+def first_gains(rings: RingSet) -> np.ndarray:
+    alive = rings.baselines.by_detector(rings.baselines.table["hits"]) > 0
+    gain, fitted = np.full(alive.size, np.nan), None
     for d in np.flatnonzero(alive):
         detector = rings.detectors[d]
         if detector.gain is None and rings.has_dipole:
@@ -31,10 +39,7 @@ def detector_levels(rings: RingSet) -> Levels:
             gain[d] = _checked_fit(detector.name, *fitted[d])
         else:
             gain[d] = detector.gain or _gain_of_unit(detector.name, rings.units[d])
-        sigma[d] = detector.sigma or white_noise(detector.name, baselines.table[baselines.of(d)])
-        # Noiseless data still need weights, and rounding is the only noise that they have.
-        sigma[d] = sigma[d] if detector.sigma else max(sigma[d], 1e-9 * abs(gain[d]))
-    return Levels(sigma, gain)
+    return gain
 
 
 def white_noise(name: str, table: np.ndarray) -> float:

@@ -195,7 +195,11 @@ def _batches(timeline: Timeline) -> Iterator[tuple[Timeline, np.ndarray, np.ndar
         start = first[ring]
         end = max(int(np.searchsorted(last, start + BATCH_SAMPLES, "right")), ring + 1)
         stop = min(last[end - 1], start + _LONGEST_BATCH)
-        yield timeline[start:stop], first[ring:end] - start, np.minimum(last[ring:end], stop) - start
+        yield (
+            timeline[start:stop],
+            first[ring:end] - start,
+            np.minimum(last[ring:end], stop) - start,
+        )
         if stop < last[end - 1]:
             first[ring] = stop + np.argmax(timeline.ring[stop : last[ring]] >= 0)
         else:

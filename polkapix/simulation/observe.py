@@ -67,7 +67,10 @@ class Horn:
         """Ring by ring, with ecliptic pointing."""
 
         def observe(ring: int) -> dict[str, Timeline]:
-            located, time = self._locate(ring, self.sky.nside, self.sky.frame), self.scan.times(ring)
+            located, time = (
+                self._locate(ring, self.sky.nside, self.sky.frame),
+                self.scan.times(ring),
+            )
             circle = self.scan.circle(ring, self.detectors[0].horn_offset_deg, "ecliptic")
             theta, phi, psi = circle_angles(circle, time.size)
             number, result = np.full(time.size, self.scan.numbers[ring]), {}

@@ -1,4 +1,4 @@
-"""The settings of the stages from rings to a map, and the solvers that they make."""
+"""The settings of the stages from rings to gains and offsets, and the solvers that they make."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,8 +7,7 @@ from functools import cache, partial
 import numpy as np
 
 from polkapix.rings.ringset import RingSet
-from polkapix.solve.iteration import Calibration, Solution
-from polkapix.solve.maps import SkyMap, project_rings
+from polkapix.solve.iteration import Calibration
 from polkapix.solve.offsets import Destriper
 from polkapix.solve.operator import SkyModel
 from polkapix.solve.table import PixelTable, sort_by_pixel
@@ -40,9 +39,6 @@ class Chain:
     calibrator: str = "total"
     tolerance: float = 1e-7
     max_iterations: int = 20
-    map_nside: int = 1
-    keep_solar_dipole: bool = False
-    map_polarization: bool = True
 
     def stages(self, rings: RingSet) -> tuple[Destriper | None, Calibration | None]:
         table: Callable[[int], PixelTable] = cache(partial(sort_by_pixel, rings))
@@ -50,8 +46,3 @@ class Chain:
             stage and stage.on(table(stage.nside)) for stage in (self.destriping, self.calibration)
         )
         return destriper, calibrator and Calibration(calibrator, self.method, self.calibrator)
-
-    def project(self, rings: RingSet, solution: Solution) -> SkyMap:
-        return project_rings(
-            rings, solution, self.map_nside, self.keep_solar_dipole, self.map_polarization
-        )

@@ -2,7 +2,14 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from polkapix.errors import PolkapixError
+
+
+def largest_change(gains: np.ndarray, earlier: np.ndarray) -> float:
+    change = np.abs(gains / earlier - 1)
+    return float(np.nanmax(change)) if np.isfinite(change).any() else np.inf
 
 
 def is_finished(changes: Sequence[float], tolerance: float, max_iterations: int) -> bool:

@@ -75,8 +75,12 @@ class Gains:
         """By baseline: the inverse variance of a calibrated sample, or 0."""
         return np.nan_to_num((self.value / self.sigma[:, None]).ravel()[self.step] ** 2)
 
-    def change_from(self, earlier: "Gains") -> np.ndarray:
-        return np.abs(self.value / earlier.value - 1)
+    def step_means(self, by_baseline: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """Weighted means over the rings of each gain; NaN where there are none."""
+        weight, size = weight * np.isfinite(by_baseline), self.value.size
+        total = np.bincount(self.step, weight, size)
+        weighted = np.bincount(self.step, weight * np.nan_to_num(by_baseline), size)
+        return (weighted / np.where(total > 0, total, np.nan)).reshape(self.value.shape)
 
     def fitted(
         self, value: np.ndarray, covariance: np.ndarray | None, response: np.ndarray | None = None

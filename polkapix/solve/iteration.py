@@ -7,7 +7,7 @@ import numpy as np
 
 from polkapix.progress import progress
 from polkapix.rings.ringset import Baselines
-from polkapix.solve.convergence import is_finished, require_convergence
+from polkapix.solve.convergence import is_finished, largest_change, require_convergence
 from polkapix.solve.gains import Gains
 from polkapix.solve.joint import fit_joint
 from polkapix.solve.offsets import Destriper, Offsets
@@ -57,11 +57,6 @@ class Calibration:
         return fit_per_detector(self.destriper.sky, self.calibrator, current, offsets)
 
 
-def largest_change(gains: Gains, earlier: Gains) -> float:
-    change = gains.change_from(earlier)
-    return float(np.nanmax(change)) if np.isfinite(change).any() else np.inf
-
-
 def destripe_once(destriper: Destriper, gains: Gains) -> Solution:
     return Solution.after(destriper.sky.table.baselines, [gains], [destriper.offsets(gains)])
 
@@ -77,7 +72,7 @@ def iterate(
     gains, offsets, changes = [first_guess], [destriper.offsets(first_guess)], []
     for _ in progress(range(max_iterations), "iterations"):
         gains.append(calibration.gains(gains[-1], offsets[-1]))
-        changes.append(largest_change(gains[-1], gains[-2]))
+        changes.append(largest_change(gains[-1].value, gains[-2].value))
         if finished := is_finished(changes, tolerance, max_iterations):
             require_convergence(changes, tolerance)
         offsets.append(destriper.offsets(gains[-1], offsets[-1]))

@@ -66,6 +66,15 @@ def project_rings(
     return SkyMap(nside, rings.frame, iqu, sums[:, 9].astype(np.int64), covariance)
 
 
+def require_solved(sky: SkyMap) -> SkyMap:
+    if not sky.solved.any():
+        raise PolkapixError(
+            f"no pixel at nside {sky.nside} is seen at enough angles to separate I, Q and U: lower "
+            "maps.nside, add detectors, or set maps.polarization: false"
+        )
+    return sky
+
+
 def _rows_in(solved: Baselines, wanted: Baselines) -> np.ndarray:
     """Where each wanted baseline is among the solved ones."""
     rows = []

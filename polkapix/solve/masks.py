@@ -13,7 +13,7 @@ def kept_pixels(mask: np.ndarray, nside: int) -> np.ndarray:
     values = np.asarray(mask, float)
     nside_of(values, "a mask")
     values = np.where(np.isfinite(values) & (values > -1e30), values, 0)
-    if values.min() < -0.01 or values.max() > 1.01:
+    if values.min() < -0.1 or values.max() > 1.1:
         raise PolkapixError(
             f"a mask must run from 0 to 1, but this one runs from {values.min():.3g} to "
             f"{values.max():.3g}: is it a sky map, or the wrong column?"

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from polkapix.solve.diagnostics import Diagnostics
 from polkapix.solve.iteration import Solution
 
 
-def solution_notes(solution: Solution) -> list[str]:
+def solution_notes(solution: Solution, diagnostics: Diagnostics | None = None) -> list[str]:
     baselines, gains, group = solution.baselines, solution.gains, solution.offsets.group
     table, notes = baselines.table, []
     dead = baselines.by_detector(table["hits"]) == 0
@@ -29,4 +30,6 @@ def solution_notes(solution: Solution) -> list[str]:
             f"{group.max()} groups of rings share no pixel with the rest, so each has its own "
             f"arbitrary zero level in the map: {baselines.describe(group > 0)}."
         )
+    if diagnostics and diagnostics.outlier.any():
+        notes.append(f"Outliers in χ², kept in the map: {baselines.describe(diagnostics.outlier)}.")
     return notes

@@ -58,7 +58,9 @@ class SkyModel:
     def largest_patch(self) -> int:
         return int(np.diff(self.patches).max(initial=1))
 
-    def summed(self, shape: tuple[int, ...], add: Callable[[int, int, np.ndarray], None]) -> np.ndarray:
+    def summed(
+        self, shape: tuple[int, ...], add: Callable[[int, int, np.ndarray], None]
+    ) -> np.ndarray:
         """Call `add(first patch, last patch, sums)` on threads, and total the sums."""
         parts = self.parts
         sums = _aligned_zeros((len(parts) - 1, *shape))

@@ -36,7 +36,9 @@ def pixel_gains(sky: SkyModel, calibrator: str, gains: Gains, offsets: Offsets) 
     maps = np.zeros((len(gains.names), 2, pixel_count(table.nside)), np.float32)
     maps[:, 0] = np.nan
     for d, (gain, weight) in enumerate(maps):
-        shift = np.where(table.baselines.detector == d, gains.of_baseline * offsets.relative, np.nan)
+        shift = np.where(
+            table.baselines.detector == d, gains.of_baseline * offsets.relative, np.nan
+        )
         by_pixel = np.zeros((table.pixels.size, 2))
         _totals(sky, calibrator, shift, by_pixel)
         fitted = by_pixel[:, 1] > 0

@@ -81,7 +81,12 @@ def factorize(
                 continue
             for e in span(start, p):
                 entry = geometry[e]
-                baseline, hits, q, u = entry.baseline, entry.hits, entry.q - mean_q, entry.u - mean_u
+                baseline, hits, q, u = (
+                    entry.baseline,
+                    entry.hits,
+                    entry.q - mean_q,
+                    entry.u - mean_u,
+                )
                 variance = inverse + q * (qq * q + 2 * qu * u) + uu * u * u
                 free = 1 - weight[baseline] * hits * variance
                 totals[baseline, 0] += hits

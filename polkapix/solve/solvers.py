@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from polkapix.errors import PolkapixError, listing
+from polkapix.limits import MAX_DENSE_SIZE
 from polkapix.progress import progress
 from polkapix.solve.lanes import LANES
 from polkapix.solve.operator import OffsetOperator
-
-MAX_DENSE_OFFSETS = 30_000
 
 
 class Solved(NamedTuple):
@@ -69,9 +68,9 @@ class Cholesky:
         from scipy.linalg import LinAlgError, cho_factor
 
         self._operator, size = operator, operator.weight.size
-        if size > MAX_DENSE_OFFSETS:
+        if size > MAX_DENSE_SIZE:
             raise PolkapixError(
-                f"{size} offsets are too many for a dense matrix (at most {MAX_DENSE_OFFSETS}): "
+                f"{size} offsets are too many for a dense matrix (at most {MAX_DENSE_SIZE}): "
                 "use solver: cg, and bin the covariance with covariance.bin_rings"
             )
         group, typical = operator.group, operator.diagonal.max() or 1.0

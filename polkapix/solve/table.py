@@ -46,7 +46,9 @@ class PixelTable:
         """Per entry: signal · scale − shift − dipole, with scale and shift given by baseline."""
         out = np.empty(len(self))
         over_ranges(
-            lambda a, b: _values(self.geometry[a:b], self.data[a:b], scale, shift, dipole, out[a:b]),
+            lambda a, b: _values(
+                self.geometry[a:b], self.data[a:b], scale, shift, dipole, out[a:b]
+            ),
             len(self),
         )
         return out

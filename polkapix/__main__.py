@@ -1,0 +1,3 @@
+from polkapix.cli import main
+
+main()

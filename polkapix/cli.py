@@ -1,0 +1,140 @@
+"""The `polkapix` command."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from polkapix.errors import PolkapixError
+from polkapix.formats.atomic import remove, write_text
+from polkapix.version import __version__
+
+if TYPE_CHECKING:
+    from polkapix.pipeline.run import Run
+
+_PACKAGE = Path(__file__).parent
+# The Snakefile, rules, profiles and presets: inside an installed package, or beside a checkout's.
+BUNDLE = _PACKAGE / "bundle" if (_PACKAGE / "bundle").is_dir() else _PACKAGE.parent
+DEFAULT_CONFIG = Path("config.yaml")
+
+
+def presets() -> dict[str, Path]:
+    files = sorted((BUNDLE / "config").glob("*.yaml"))
+    return {"demo" if file.stem == "config" else file.stem: file for file in files}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    words = sys.argv[1:] if arguments is None else arguments
+    try:
+        if words[:1] == ["run"]:
+            run(words[1:])
+        else:
+            chosen = _parser().parse_args(words)
+            chosen.action(chosen.argument)
+    except PolkapixError as error:
+        sys.exit(f"polkapix: error: {error}")
+    except OSError as error:
+        sys.exit(f"polkapix: error: {error.filename}: {error.strerror}")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "polkapix", description="Calibrated I, Q, U maps from a scanning satellite's timelines."
+    )
+    parser.add_argument("--version", action="version", version=f"polkapix {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    command = commands.add_parser("init", help="write a config.yaml to start from")
+    command.add_argument(
+        "argument",
+        nargs="?",
+        default="demo",
+        choices=list(presets()),
+        metavar="PRESET",
+        help="%(choices)s",
+    )
+    command.set_defaults(action=init)
+    commands.add_parser("run", help="run the workflow on config.yaml; takes Snakemake's arguments")
+    for action, summary in {
+        check: "validate a configuration and its input files, and estimate memory and disk",
+        clean: "delete the work files in a configuration's output that it no longer uses",
+    }.items():
+        command = commands.add_parser(action.__name__, help=summary, description=summary)
+        command.add_argument(
+            "argument", nargs="?", default=DEFAULT_CONFIG, type=Path, metavar="FILE"
+        )
+        command.set_defaults(action=action)
+    return parser
+
+
+def init(preset: str) -> None:
+    if DEFAULT_CONFIG.exists():
+        raise PolkapixError(f"{DEFAULT_CONFIG} exists already: move it, or use another folder")
+    write_text(DEFAULT_CONFIG, presets()[preset].read_text(encoding="utf-8"))
+    print(f"Wrote {DEFAULT_CONFIG}. Edit it, and then: polkapix run")
+
+
+def run(words: list[str]) -> None:
+    """Become Snakemake, so that signals reach it."""
+    from polkapix.formats.text import read_yaml
+
+    slurm = str(BUNDLE / "slurm") if not Path("slurm", "config.yaml").exists() else "slurm"
+    words = [
+        part for w in words for part in (w.split("=", 1) if w.startswith("--profile=") else [w])
+    ]
+    words = [
+        slurm if (a, b) == ("--profile", "slurm") else b
+        for a, b in zip(["", *words], words, strict=False)
+    ]
+    named = [
+        w.partition("=")[2] or after
+        for w, after in zip(words, [*words[1:], ""], strict=False)
+        if w.startswith("--configfile")
+    ]
+    if not named and not {"-h", "--help", "--version"} & set(words):
+        if not DEFAULT_CONFIG.exists():
+            raise PolkapixError(
+                f"no {DEFAULT_CONFIG} here: run `polkapix init`, or give --configfile"
+            )
+        named = [str(DEFAULT_CONFIG)]
+        words = [f"--configfile={DEFAULT_CONFIG}", *words]
+    # Snakemake reads the file first, and would answer a slip in it with a traceback.
+    for file in named:
+        read_yaml(file)
+    options = ["--snakefile", str(BUNDLE / "Snakefile")]
+    os.execv(sys.executable, [sys.executable, "-m", "snakemake", *_before(words, options)])
+
+
+def _before(words: list[str], options: list[str]) -> list[str]:
+    """Our options go after a leading --configfile, which would take the user's targets for files."""
+    lead = 1 if words[:1] == [f"--configfile={DEFAULT_CONFIG}"] else 0
+    return [*words[:lead], *options, *words[lead:]]
+
+
+def _checked(file: Path) -> "Run":
+    from polkapix.config.load import load_config
+    from polkapix.pipeline.run import Run
+
+    checked = Run(load_config([file]))
+    checked.check([file])
+    return checked
+
+
+def check(file: Path) -> None:
+    checked = _checked(file)
+    size, needs = checked.plan.size, checked.needs
+    print(f"{size.detectors} detectors, about {size.rings} rings each, {size.samples:.3g} samples")
+    print(needs.table())
+    for warning in checked.warnings:
+        print(f"polkapix: warning: {warning}")
+    needs.require_fit(checked.config.cluster, on_this_machine=True)
+    print(f"{file} is valid, and fits.")
+
+
+def clean(file: Path) -> None:
+    unused = _checked(file).unused()
+    files = [f for path in unused for f in (path, *path.rglob("*")) if f.is_file()]
+    size = sum(f.stat().st_size for f in files)
+    for path in unused:
+        remove(path)
+    print(f"Deleted {len(files)} work files, {size / 1e9:.2f} GB.")

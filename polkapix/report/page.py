@@ -1,0 +1,27 @@
+"""One self-contained page."""
+
+import math
+from base64 import b64encode
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined
+
+from polkapix.report.content import Section
+from polkapix.version import __version__
+
+
+def render_page(sections: Sequence[Section], notes: Sequence[str], config: str) -> str:
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    environment.filters |= {"cell": _cell, "base64": lambda data: b64encode(data).decode()}
+    template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
+    return template.render(sections=sections, notes=notes, config=config, version=__version__)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        if math.isnan(value):
+            return "–"
+        return f"{value:.4g}" if value == 0 or abs(value) >= 0.01 else f"{value:.2e}"
+    return f"{value:,}" if isinstance(value, int) and value > 99_999 else str(value)

@@ -1,0 +1,16 @@
+from polkapix.formats.archive import load, save
+from polkapix.pipeline.iterations import gains_path, offsets_path
+from polkapix.pipeline.job import Job, run_job
+from polkapix.pipeline.loading import calibration_of
+from polkapix.solve.gains import Gains
+from polkapix.solve.offsets import Offsets
+
+
+def main(job: Job) -> None:
+    folder, iteration = job.output, job.iteration
+    current = load(gains_path(folder, iteration - 1, job.inputs["first_guess"]), Gains)
+    offsets = load(offsets_path(folder, iteration), Offsets)
+    save(gains_path(folder, iteration), calibration_of(job).gains(current, offsets))
+
+
+run_job(main)

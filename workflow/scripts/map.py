@@ -1,0 +1,13 @@
+from polkapix.formats.map_files import write_map
+from polkapix.pipeline.job import Job, run_job
+from polkapix.pipeline.loading import projected, rings_of, solution_in
+from polkapix.solve.maps import require_solved
+
+
+def main(job: Job) -> None:
+    sky = require_solved(projected(job, rings_of(job), solution_in(job.inputs["solution"])))
+    with job.output_folder() as folder:
+        write_map(folder / "public" / "map.fits", sky, job.settings["maps"])
+
+
+run_job(main)

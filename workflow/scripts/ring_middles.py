@@ -1,0 +1,12 @@
+from polkapix.formats.archive import write_archive
+from polkapix.pipeline.job import Job, run_job
+from polkapix.pipeline.loading import rings_of
+from polkapix.solve.splits import ring_middles
+
+
+def main(job: Job) -> None:
+    baselines = rings_of(job).baselines
+    write_archive(job.output, {"number": baselines.ring_numbers, "middle": ring_middles(baselines)})
+
+
+run_job(main)

@@ -1,0 +1,51 @@
+from polkapix.analysis.spectra import SPECTRA, power_spectra, white_levels
+from polkapix.errors import prefixed
+from polkapix.formats.csv_files import write_csv
+from polkapix.formats.map_files import write_map
+from polkapix.pipeline.job import Job, run_job
+from polkapix.pipeline.loading import projected, rings_of, solution_in, stage_of
+from polkapix.rings.ringset import RingSet
+from polkapix.solve.iteration import destripe_once
+from polkapix.solve.splits import chi_square_per_pixel, null_map, split_rings
+from polkapix.solve.table import sort_by_pixel
+
+NULL_LMAX = 1024
+
+
+def main(job: Job) -> None:
+    split, full = job.settings["split"], solution_in(job.inputs["solution"])
+    own, maps, first_two = stage_of(job, "destriping"), job.settings["maps"], []
+    cards = {"SPLIT": (split["kind"], ""), "OFFSETS": (split["offsets"], "the full run's, or own")}
+    with job.output_folder() as folder:
+        stem = folder / "public" / "splits" / split["name"]
+        for part, rings in _parts(job).items():
+            with prefixed(f"maps.splits: {split['name']} {part}"):
+                solution = (
+                    destripe_once(own.on(sort_by_pixel(rings, own.nside)), full.gains)
+                    if own
+                    else full
+                )
+            sky = projected(job, rings, solution)
+            write_map(f"{stem}_{part}.fits", sky, maps, cards | {"PART": (part, "")})
+            first_two = [*first_two, sky][:2]
+        null = null_map(*first_two)
+        chi_squares = zip("IQU", chi_square_per_pixel(null), null.solved.any(axis=1), strict=True)
+        cards |= {f"CHI2_{name}": (value, "per pixel") for name, value, seen in chi_squares if seen}
+        write_map(
+            f"{stem}_null.fits", null, maps, cards | {"PART": ("null", "half the difference")}
+        )
+        white = white_levels(null)
+        rows = ((ell, *row, *white) for ell, row in enumerate(power_spectra(null, NULL_LMAX).T))
+        columns = ["ell", *SPECTRA, *(f"{pair}_white" for pair in SPECTRA[:3])]
+        write_csv(stem.with_name(f"{stem.name}_null_spectra.csv"), columns, rows)
+
+
+def _parts(job: Job) -> dict[str, RingSet]:
+    if "halves" in job.inputs:
+        return {str(i): rings_of(job, files) for i, files in enumerate(job.inputs["halves"], 1)}
+    rings, split = rings_of(job), job.settings["split"]
+    parts = split_rings(rings.baselines, split["kind"], split["sets"])
+    return {name: rings.only(chosen) for name, chosen in parts.items()}
+
+
+run_job(main)

@@ -1,0 +1,34 @@
+from pathlib import Path
+from typing import Any
+
+from polkapix.formats.archive import load
+from polkapix.formats.map_files import read_map
+from polkapix.pipeline.job import Job, run_job
+from polkapix.pipeline.loading import realization_paths, solution_in
+from polkapix.pipeline.loading_campaign import map_paths, realizations_in
+from polkapix.report import calibration_studies, destriping_studies
+from polkapix.report.destriping_studies import Result
+from polkapix.solve.covariance import OffsetCovariance
+
+
+def main(job: Job) -> None:
+    name = job.settings["study"]
+    present = getattr(destriping_studies, name, None) or getattr(calibration_studies, name)
+    section = present(list(map(_result, job.settings["facts"], job.inputs["variations"])))
+    with job.output_folder() as folder:
+        section.save(folder, folder / "public" / "studies" / name)
+
+
+def _result(facts: dict[str, Any], product: Any) -> Result:
+    if isinstance(product, Path):
+        return Result(facts, load(product / "offsets.arrays", OffsetCovariance))
+    if isinstance(product, dict):
+        sky, _ = read_map(product["map"] / "public" / "map.fits")
+        return Result(facts, (solution_in(product["solution"]), sky))
+    _, residual = map_paths(realization_paths(product)[0])
+    return Result(
+        facts, realizations_in(product), read_map(residual)[0] if residual.exists() else None
+    )
+
+
+run_job(main)
