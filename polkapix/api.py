@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -29,6 +30,7 @@ def destripe(
     polarization_nside: int | Literal["same"] | None = "same",
     mask: np.ndarray | None = None,
     solver: str = "cg",
+    tolerance: float = 1e-8,
 ) -> Solution:
     """Solve one offset per detector and ring, with the detectors' gains held fixed.
 
@@ -36,9 +38,11 @@ def destripe(
     polarization_nside: of its Q and U, no finer than `nside`; None fits intensity alone.
     mask: a NESTED map in the rings' frame, at any nside; 1 keeps a pixel.
     solver: `cg` or `direct`.
+    tolerance: the relative residual at which `cg` stops. Rings hold seven digits.
     """
     ring_set = RingSet.of(rings)
     destriper = _destriper(ring_set, nside, polarization_nside, mask, solver)
+    destriper = replace(destriper, tolerance=tolerance)
     gains = Gains.first_guess(ring_set.baselines, detector_levels(ring_set))
     return _with_warnings(destripe_once(destriper, gains))
 

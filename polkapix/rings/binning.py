@@ -5,47 +5,62 @@ from typing import NamedTuple
 import numpy as np
 
 from polkapix.compiled import inlined, kernel
+from polkapix.lanes import QUAD, load, quad, store
 from polkapix.rings.rings import COUPLING_UNIT_K, Entries
 from polkapix.sphere.pointing import Located
 
-_NOISE_PAIRS = 1024
-_RADIX_BITS = 10
+_NOISE_PAIRS = 256
+_RADIX_BITS = 8
+_LARGEST_DIRECTORY_NSIDE = 128
 
 
 class Slots(NamedTuple):
-    """The pixels that each ring visits. Detectors that share their pointing share this.
+    """The pixels that a ring visits. Detectors that share their pointing share this.
 
-    Ring r has the pixels pixel[bounds[r]:bounds[r + 1]], in the order of first visit; `order`
-    sorts them. of_sample is a sample's place in its ring's list, or its pixel's negative code.
+    `pixel` lists them in the order of first visit, and `order` sorts them. of_sample is a sample's
+    place in that list, or its pixel's negative code.
     """
 
     of_sample: np.ndarray
     pixel: np.ndarray
     order: np.ndarray
-    bounds: np.ndarray
 
 
 @kernel
-def find_slots(pixel: np.ndarray, first: np.ndarray, last: np.ndarray, nside: int) -> Slots:
-    """Ring r has the samples first[r]:last[r]."""
-    of_sample = np.empty(pixel.size, np.int32)
-    seen, order = np.empty(pixel.size, np.int32), np.empty(pixel.size, np.int32)
-    bounds = np.zeros(first.size + 1, np.int64)
-    bits = 10
+def slot_directory(nside: int) -> np.ndarray:
+    """Scratch space for `find_slots`: a word for each pixel, where so many fit in the cache."""
+    return np.full(12 * nside * nside if nside <= _LARGEST_DIRECTORY_NSIDE else 0, -1, np.int32)
+
+
+@kernel
+def find_slots(pixel: np.ndarray, nside: int, directory: np.ndarray) -> Slots:
+    of_sample, seen = np.empty(pixel.size, np.int32), np.empty(pixel.size + 1, np.int32)
+    bits, count = 4, _look_up(pixel, directory, of_sample, seen) if directory.size else -1
+    # A great circle crosses 8 nside pixels.
     while (1 << bits) < min(32 * nside, 4 * pixel.size):
         bits += 1
-    table = np.empty((1 << bits, 2), np.int32)
-    for r in range(first.size):
-        samples, start = slice(first[r], last[r]), bounds[r]
-        count = -1
-        while count < 0:
-            count = _visit(pixel[samples], table, bits, of_sample[samples], seen[start:])
-            if count < 0:
-                bits += 1
-                table = np.empty((1 << bits, 2), np.int32)
-        bounds[r + 1] = start + count
-        _sort_order(seen[start : start + count], 12 * nside * nside, order[start : start + count])
-    return Slots(of_sample, seen[: bounds[-1]], order[: bounds[-1]], bounds)
+    while count < 0:
+        count = _visit(pixel, np.empty((1 << bits, 2), np.int32), bits, of_sample, seen)
+        bits += 2
+    return Slots(of_sample, seen[:count], _sort_order(seen[:count], 12 * nside * nside))
+
+
+@kernel
+def _look_up(pixel: np.ndarray, directory: np.ndarray, slot: np.ndarray, seen: np.ndarray) -> int:
+    """Number the pixels, with no branch to mispredict, and leave the directory as it was."""
+    count = 0
+    for i in range(pixel.size):
+        key = pixel[i]
+        if key < 0:
+            slot[i] = key
+            continue
+        known = directory[np.uint32(key)]
+        slot[i] = directory[np.uint32(key)] = min(np.uint32(known), np.uint32(count))
+        seen[np.uintp(count)] = key
+        count += known < 0
+    for key in seen[:count]:
+        directory[np.uint32(key)] = -1
+    return count
 
 
 @kernel
@@ -74,7 +89,7 @@ def _visit(
 
 
 @kernel
-def _sort_order(keys: np.ndarray, limit: int, order: np.ndarray) -> None:
+def _sort_order(keys: np.ndarray, limit: int) -> np.ndarray:
     """A radix sort: several times faster than argsort on keys this short."""
     source, target = np.empty(keys.size, np.int32), np.empty(keys.size, np.int32)
     for i in range(keys.size):
@@ -92,8 +107,7 @@ def _sort_order(keys: np.ndarray, limit: int, order: np.ndarray) -> None:
             target[np.uintp(places[digit])] = i
             places[digit] += 1
         source, target, shift = target, source, shift + _RADIX_BITS
-    for i in range(keys.size):
-        order[i] = source[i]
+    return source
 
 
 @inlined
@@ -102,48 +116,43 @@ def _usable(slot: int, flag: bool, signal: float) -> bool:
 
 
 @kernel
-def bin_rings(
+def bin_ring(
     located: Located,
     slots: Slots,
     signal: np.ndarray,
     flag: np.ndarray,
-    first: np.ndarray,
-    last: np.ndarray,
+    first: int,
+    last: int,
     has_dipole: bool,
     turn: complex,
-    table: np.ndarray,
+    row: np.record,
     entries: Entries,
-) -> np.ndarray:
-    """Fill `entries` and the counts in `table`, and return the rings' bounds.
+    start: int,
+) -> int:
+    """Bin samples first:last into the entries from `start` on, and return where these end.
 
-    turn is exp(2iγ) for a polarizer at γ from the located one.
+    turn is exp(2iγ) for a polarizer at γ from the located one. The ring's counts go to `row`.
     """
-    bounds = np.zeros(first.size + 1, np.int64)
-    for r in range(first.size):
-        samples, visited = slice(first[r], last[r]), slice(slots.bounds[r], slots.bounds[r + 1])
-        slot, row = slots.of_sample[samples], table[r]
-        sums = np.zeros((slots.bounds[r + 1] - slots.bounds[r], 8))
-        row.flagged = _accumulate(
-            located, first[r], slot, signal[samples], flag[samples], has_dipole, sums
-        )
-        hits, total, lowest, highest = 0.0, 0.0, np.inf, -np.inf
-        for k in range(len(sums)):
-            if sums[k, 0]:
-                hits, total, mean = hits + sums[k, 0], total + sums[k, 1], sums[k, 1] / sums[k, 0]
-                lowest, highest = min(lowest, mean), max(highest, mean)
-        row.not_finite = slot.size - row.flagged - int(hits)
-        bounds[r + 1] = bounds[r]
-        # A signal that does not follow the dipole around the sky is a dead read-out.
-        if has_dipole and hits > 16 and len(sums) > 16 and highest - lowest <= 1e-13 * abs(lowest):
-            row.stuck = int(hits)
-        elif hits:
-            row.hits, row.level = int(hits), total / hits
-            pixel, order = slots.pixel[visited], slots.order[visited]
-            bounds[r + 1] = _emit(sums, pixel, order, row.level, turn, entries, bounds[r])
-            row.noise_weight, row.noise_signal, row.noise_cross, row.noise_dipole = noise_sums(
-                located, first[r], slot, signal[samples], flag[samples], has_dipole, len(sums)
-            )
-    return bounds
+    slot, signal, flag = slots.of_sample[first:last], signal[first:last], flag[first:last]
+    sums = np.zeros((slots.pixel.size, 8))
+    row.flagged = _accumulate(located, first, slot, signal, flag, has_dipole, sums)
+    hits, total, lowest, highest, visited = 0.0, 0.0, np.inf, -np.inf, 0
+    for k in range(len(sums)):
+        hits, total = hits + sums[k, 0], total + sums[k, 1]
+        if has_dipole and sums[k, 0]:
+            mean = sums[k, 1] / sums[k, 0]
+            lowest, highest, visited = min(lowest, mean), max(highest, mean), visited + 1
+    row.not_finite = slot.size - row.flagged - int(hits)
+    # A signal that does not follow the dipole around the sky is a dead read-out.
+    if visited > 4 and highest - lowest <= 1e-11 * abs(lowest):
+        row.stuck, hits = int(hits), 0.0
+    if not hits:
+        return start
+    row.hits, row.level = int(hits), total / hits
+    row.noise_weight, row.noise_signal, row.noise_cross, row.noise_dipole = noise_sums(
+        located, first, slot, signal, flag, has_dipole, len(sums)
+    )
+    return _emit(sums, slots.pixel, slots.order, row.level, turn, entries, start)
 
 
 @kernel
@@ -159,20 +168,15 @@ def _accumulate(
     """Add one ring's usable samples to its pixels, and return how many were flagged."""
     cos, sin, solar = located.cos[first:], located.sin[first:], located.solar[first:]
     moving, coupling = located.moving[first:], located.coupling[first:]
-    flagged, flat = 0, sums.reshape(-1)
+    flagged, rows = 0, sums.reshape(-1, 1, QUAD)
     for i in range(slot.size):
         if not _usable(slot[i], flag[i], signal[i]):
             flagged += flag[i]
             continue
-        k = 8 * np.int64(np.uint32(slot[i]))
-        flat[k] += 1
-        flat[k + 1] += signal[i]
-        flat[k + 2] += cos[i]
-        flat[k + 3] += sin[i]
+        k = 2 * np.int64(np.uint32(slot[i]))
+        store(rows, k, load(rows, k) + quad(1, signal[i], cos[i], sin[i]))
         if has_dipole:
-            flat[k + 4] += solar[i]
-            flat[k + 5] += moving[i]
-            flat[k + 6] += coupling[i]
+            store(rows, k + 1, load(rows, k + 1) + quad(solar[i], moving[i], coupling[i], 0))
     return flagged
 
 

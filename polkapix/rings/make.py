@@ -1,15 +1,16 @@
 """Ring-making (the paper's section 4.1)."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from polkapix.compiled import kernel
 from polkapix.errors import PolkapixError
-from polkapix.limits import MAX_RINGS, checked_nside
+from polkapix.limits import checked_nside
 from polkapix.progress import progress
-from polkapix.rings.binning import Slots, bin_rings, find_slots
+from polkapix.rings.batches import batches_of
+from polkapix.rings.binning import bin_ring, find_slots, slot_directory
 from polkapix.rings.rings import RING_ROW, Entries, Rings, concatenate, whole_rings
 from polkapix.sphere.dipole import Motion
 from polkapix.sphere.frames import frame_named, rotation
@@ -20,10 +21,6 @@ from polkapix.timelines.detector import Detector
 from polkapix.timelines.timeline import Timeline
 from polkapix.timelines.velocity import Velocity
 
-# Short rings are taken together, to spread the cost of a call; long ones are cut, to bound memory.
-BATCH_SAMPLES = 1 << 17
-_LONGEST_BATCH = 1 << 20
-
 
 @dataclass(frozen=True)
 class Half:
@@ -32,51 +29,12 @@ class Half:
     which: int
     middles: Mapping[int, float]
 
-
-@dataclass(frozen=True)
-class Sweep:
-    """Located samples of a few rings. Ring i has the row table[i] and samples first[i]:last[i]."""
-
-    located: Located
-    slots: Slots
-    table: np.ndarray
-    first: np.ndarray
-    last: np.ndarray
-    nside: int
-    frame: str
-    has_dipole: bool
-
-    def halved(self, half: Half, time: np.ndarray) -> "Sweep":
-        middle = np.searchsorted(time, [half.middles[n] for n in self.table["number"]])
-        middle = np.clip(middle, self.first, self.last)
-        return replace(self, first=middle) if half.which else replace(self, last=middle)
-
-    def rings(
-        self,
-        detector: Detector,
-        signal: np.ndarray,
-        flag: np.ndarray,
-        unit: str,
-        angle: float = 0.0,
-    ) -> Rings:
-        """Bin one detector, whose polarizer is at `angle` from the located one."""
-        table, entries = self.table.copy(), Entries.empty(self.slots.pixel.size)
-        bounds = bin_rings(
-            self.located,
-            self.slots,
-            signal,
-            flag,
-            self.first,
-            self.last,
-            self.has_dipole,
-            complex(np.exp(2j * angle)),
-            table,
-            entries,
-        )
-        entries = entries.take(slice(bounds[-1]))
-        return Rings(
-            detector, self.nside, self.frame, self.has_dipole, unit, table, bounds, entries
-        )
+    def of(self, table: np.ndarray, time: np.ndarray, spans: np.ndarray) -> np.ndarray:
+        """Narrow the rings' (first, past the last) samples."""
+        middle = np.searchsorted(time, [self.middles[number] for number in table["number"]])
+        narrowed = spans.copy()
+        narrowed[:, 1 - self.which] = np.clip(middle, spans[:, 0], spans[:, 1])
+        return narrowed
 
 
 def make_rings(
@@ -109,17 +67,11 @@ def rings_of_chunks(
     """As `make_rings`, but None if no sample is in a ring."""
     nside = checked_nside(nside)
 
-    def compress(batch: tuple[Timeline, np.ndarray, np.ndarray]) -> Rings:
-        timeline, first, last = batch
-        target = frame_named(frame or timeline.frame)
-        flag = timeline.ring < 0 if timeline.flag is None else timeline.flag | (timeline.ring < 0)
-        sweep = _located(timeline, first, last, nside, target, solar_dipole)
-        _check_angles(timeline, sweep.located, flag, detector)
-        if half:
-            sweep = sweep.halved(half, timeline.time)
-        return sweep.rings(detector, timeline.signal, flag, timeline.unit)
+    def compress(batch: tuple[Timeline, np.ndarray]) -> Rings:
+        target = frame_named(frame or batch[0].frame)
+        return _batch_rings(*batch, detector, nside, target, solar_dipole, half)
 
-    batches = (batch for chunk in chunks for batch in _batches(chunk))
+    batches = (batch for chunk in chunks for batch in batches_of(chunk))
     made = progress(ordered_map(compress, batches), f"rings of {detector.name}")
     blocks = list(whole_rings(made))
     if len({(block.frame, block.has_dipole, block.unit) for block in blocks}) > 1:
@@ -140,30 +92,83 @@ def motion_between(
     return Motion.of(solar_velocity(solar_dipole, frame), orbit.time, orbit.km_s)
 
 
-def _located(
+def _batch_rings(
     timeline: Timeline,
-    first: np.ndarray,
-    last: np.ndarray,
+    spans: np.ndarray,
+    detector: Detector,
     nside: int,
     frame: str,
     solar_dipole: str | Sequence[float],
-) -> Sweep:
-    time, velocity = timeline.time, timeline.velocity
+    half: Half | None,
+) -> Rings:
+    time, velocity, table = timeline.time, timeline.velocity, _ring_table(timeline, *spans.T)
     assert not isinstance(velocity, np.ndarray)
-    motion = motion_between(velocity, time[0], time[-1], frame, solar_dipole)
-    located = Located.empty(time.size)
-    angles, matrix = (timeline.theta, timeline.phi, timeline.psi), rotation(timeline.frame, frame)
-    locate_angles(time, *angles, matrix, frame != timeline.frame, motion, nside, located)
+    entries, bounds = Entries.empty(time.size), np.zeros(len(spans) + 1, np.int64)
+    fault = _compress(
+        *(time, timeline.theta, timeline.phi, timeline.psi, timeline.signal),
+        np.zeros(time.size, bool) if timeline.flag is None else timeline.flag,
+        half.of(table, time, spans) if half else spans,
+        rotation(timeline.frame, frame),
+        frame != timeline.frame,
+        motion_between(velocity, time[0], time[-1], frame, solar_dipole),
+        *(nside, table, entries, bounds),
+    )
+    if fault >= 0:
+        theta, phi, psi = timeline.theta[fault], timeline.phi[fault], timeline.psi[fault]
+        raise PolkapixError(
+            f"{detector.name}, ring {timeline.ring[fault]}: the angles θ = {theta:.6g}, φ = "
+            f"{phi:.6g}, ψ = {psi:.6g} are out of range. θ is the colatitude, from 0 to π "
+            "radians: state the angles' unit, or flag the sample"
+        )
+    entries = Entries(*(column[: bounds[-1]].copy() for column in entries))
+    has_dipole = velocity is not None
+    return Rings(detector, nside, frame, has_dipole, timeline.unit, table, bounds, entries)
+
+
+@kernel
+def _compress(
+    time: np.ndarray,
+    theta: np.ndarray,
+    phi: np.ndarray,
+    psi: np.ndarray,
+    signal: np.ndarray,
+    flag: np.ndarray,
+    spans: np.ndarray,
+    matrix: np.ndarray,
+    rotated: bool,
+    motion: Motion,
+    nside: int,
+    table: np.ndarray,
+    entries: Entries,
+    bounds: np.ndarray,
+) -> int:
+    """Ring by ring, so that its samples stay in the cache. Returns a sample out of range, or −1."""
+    longest, has_dipole = 0, motion.time.size > 0
+    for r in range(len(spans)):
+        longest = max(longest, spans[r, 1] - spans[r, 0])
+    pixels, terms = np.empty(longest, np.int32), np.empty((5, longest), np.float32)
+    located = Located(pixels, terms[0], terms[1], terms[2], terms[3], terms[4])
+    directory = slot_directory(nside)
+    for r in range(len(spans)):
+        ring, size = slice(spans[r, 0], spans[r, 1]), spans[r, 1] - spans[r, 0]
+        angles = theta[ring], phi[ring], psi[ring]
+        if locate_angles(time[ring], *angles, matrix, rotated, motion, nside, located):
+            for i in range(size):
+                if pixels[i] == OUT_OF_RANGE and not flag[ring][i]:
+                    return spans[r, 0] + i
+        slots = find_slots(pixels[:size], nside, directory)
+        samples = signal[ring], flag[ring], np.int64(0), size
+        bounds[r + 1] = bin_ring(
+            located, slots, *samples, has_dipole, complex(1), table[r], entries, bounds[r]
+        )
+    return -1
+
+
+def _ring_table(timeline: Timeline, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """The time between samples and the speed on the sky are medians of nine steps in each ring."""
     table = np.zeros(first.size, RING_ROW)
     table["number"] = timeline.ring[first]
-    table["start"], table["stop"] = time[first], time[last - 1]
-    table["sample_interval"], table["scan_speed"] = _pace(timeline, first, last)
-    slots = find_slots(located.pixel, first, last, nside)
-    return Sweep(located, slots, table, first, last, nside, frame, velocity is not None)
-
-
-def _pace(timeline: Timeline, first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each ring's time between samples and speed on the sky: medians of nine steps along it."""
+    table["start"], table["stop"] = timeline.time[first], timeline.time[last - 1]
     before = (first + np.linspace(0, 1, 9)[:, None] * np.maximum(last - first - 2, 0)).astype(int)
     steps = np.array([before, np.minimum(before + 1, last - 1)])
     theta, phi = timeline.theta[steps], timeline.phi[steps]
@@ -172,71 +177,5 @@ def _pace(timeline: Timeline, first: np.ndarray, last: np.ndarray) -> tuple[np.n
         haversine += np.sin(theta[0]) * np.sin(theta[1]) * np.sin((phi[1] - phi[0]) / 2) ** 2
         interval = timeline.time[steps[1]] - timeline.time[steps[0]]
         speed = 2 * np.arcsin(np.sqrt(haversine)) / interval
-    return np.sort(interval, axis=0)[4], np.sort(speed, axis=0)[4]
-
-
-def _check_angles(
-    timeline: Timeline, located: Located, flag: np.ndarray, detector: Detector
-) -> None:
-    if located.pixel.min() == OUT_OF_RANGE:
-        for i in np.flatnonzero((located.pixel == OUT_OF_RANGE) & ~flag)[:1]:
-            raise PolkapixError(
-                f"{detector.name}, ring {timeline.ring[i]}: the angles θ = {timeline.theta[i]:.6g}, "
-                f"φ = {timeline.phi[i]:.6g}, ψ = {timeline.psi[i]:.6g} are out of range. θ is the "
-                "colatitude, from 0 to π radians: state the angles' unit, or flag the sample"
-            )
-
-
-def _batches(timeline: Timeline) -> Iterator[tuple[Timeline, np.ndarray, np.ndarray]]:
-    """Stretches of the timeline, each with the first and past-the-last sample of its rings."""
-    first, last = _ring_spans(timeline)
-    ring = 0
-    while ring < first.size:
-        start = first[ring]
-        end = max(int(np.searchsorted(last, start + BATCH_SAMPLES, "right")), ring + 1)
-        stop = min(last[end - 1], start + _LONGEST_BATCH)
-        yield (
-            timeline[start:stop],
-            first[ring:end] - start,
-            np.minimum(last[ring:end], stop) - start,
-        )
-        if stop < last[end - 1]:
-            first[ring] = stop + np.argmax(timeline.ring[stop : last[ring]] >= 0)
-        else:
-            ring = end
-
-
-def _ring_spans(timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:
-    time, ring = timeline.time, timeline.ring
-    spans = np.empty((2, min(time.size, MAX_RINGS)), np.int64)
-    count, fault = _find_spans(time, ring, spans)
-    if fault < 0:
-        return spans[0, :count], spans[1, :count]
-    if not np.isfinite(time[fault]) or (fault and not time[fault] > time[fault - 1]):
-        raise PolkapixError(
-            f"times must increase, but {time[fault]:.6f} s follows {time[max(fault - 1, 0)]:.6f} s "
-            f"in ring {ring[fault]}: sort the samples and drop repeated times"
-        )
-    if ring[fault] < (previous := ring[spans[0, count - 1]]):
-        raise PolkapixError(
-            f"ring {ring[fault]} comes after ring {previous}: ring numbers must not decrease"
-        )
-    raise PolkapixError(f"more than {MAX_RINGS} rings: is each ring one stable pointing period?")
-
-
-@kernel
-def _find_spans(time: np.ndarray, ring: np.ndarray, spans: np.ndarray) -> tuple[int, int]:
-    """Return the number of rings, and the first sample that is out of order, or −1."""
-    count, number, now = 0, -1, -np.inf
-    for i in range(time.size):
-        if not now < time[i] < np.inf:
-            return count, i
-        now = time[i]
-        if ring[i] < 0:
-            continue
-        if ring[i] != number:
-            if ring[i] < number or count == spans.shape[1]:
-                return count, i
-            spans[0, count], number, count = i, ring[i], count + 1
-        spans[1, np.uintp(count - 1)] = i + 1
-    return count, -1
+    table["sample_interval"], table["scan_speed"] = np.sort([interval, speed], axis=1)[:, 4]
+    return table

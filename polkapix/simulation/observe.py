@@ -7,10 +7,11 @@ import numpy as np
 
 from polkapix.compiled import kernel
 from polkapix.config.simulation import SimulatedDetector, SimulationSettings
+from polkapix.prefetch import AHEAD, prefetch
 from polkapix.progress import progress
-from polkapix.rings.binning import find_slots
-from polkapix.rings.make import Half, Sweep, motion_between
-from polkapix.rings.rings import RING_ROW, Rings, concatenate
+from polkapix.rings.binning import bin_ring, find_slots, slot_directory
+from polkapix.rings.make import Half, motion_between
+from polkapix.rings.rings import RING_ROW, Entries, Rings, concatenate
 from polkapix.simulation.noise import DetectorNoise
 from polkapix.simulation.random import draw, normal, stream_key, uniform
 from polkapix.simulation.scan import Scan, circle_angles, locate_circle
@@ -96,12 +97,22 @@ class Horn:
                 located = self._locate(ring, nside, frame)
             elif finest > nside:
                 np.right_shift(located.pixel, nested_shift(finest, nside), out=located.pixel)
-            sweep = self._sweep(ring, located, nside, frame)
-            sweep = sweep.halved(half, self.scan.times(ring)) if half else sweep
-            return [
-                sweep.rings(Detector(d.name, d.efficiency), *samples, UNIT, np.radians(d.angle_deg))
-                for d, samples in zip(self.detectors, recorded, strict=True)
-            ]
+            slots = find_slots(located.pixel, nside, slot_directory(nside))
+            table = self._ring_table(ring)
+            span = np.array([[0, located.pixel.size]])
+            ((first, last),) = half.of(table, self.scan.times(ring), span) if half else span
+            has_dipole, result = self._sensed is not None, []
+            for detector, (signal, flag) in zip(self.detectors, recorded, strict=True):
+                own, entries = table.copy(), Entries.empty(slots.pixel.size)
+                samples, turn = (
+                    (signal, flag, first, last),
+                    np.exp(2j * np.radians(detector.angle_deg)),
+                )
+                size = bin_ring(located, slots, *samples, has_dipole, turn, own[0], entries, 0)
+                named = Detector(detector.name, detector.efficiency)
+                content = own, np.array([0, size]), entries.take(slice(size))
+                result.append(Rings(named, nside, frame, has_dipole, UNIT, *content))
+            return result
 
         made = progress(ordered_map(observe, rings), "simulated rings", len(rings))
         return [concatenate(blocks) for blocks in zip(*made, strict=True)]
@@ -115,14 +126,13 @@ class Horn:
         locate_circle(circle, motion, nside, located)
         return located
 
-    def _sweep(self, ring: int, located: Located, nside: int, frame: str) -> Sweep:
+    def _ring_table(self, ring: int) -> np.ndarray:
         scan, row = self.scan, np.zeros(1, RING_ROW)
-        first, last = np.zeros(1, np.int64), scan.samples[ring : ring + 1]
         row["number"], row["sample_interval"] = scan.numbers[ring], scan.interval
-        row["start"], row["stop"] = scan.start[ring], scan.start[ring] + (last - 1) * scan.interval
+        row["start"] = scan.start[ring]
+        row["stop"] = scan.start[ring] + (scan.samples[ring] - 1) * scan.interval
         row["scan_speed"] = scan.spin_rate[ring] * np.sin(np.radians(scan.settings.opening_deg))
-        slots = find_slots(located.pixel, first, last, nside)
-        return Sweep(located, slots, row, first, last, nside, frame, self._sensed is not None)
+        return row
 
     def _record(
         self, detector: SimulatedDetector, ring: int, located: Located, shift: int
@@ -158,6 +168,7 @@ def _add_sky(
     pixel, cos, sin, solar, moving, _ = located
     sky, along, across = stokes.reshape(-1), response.real, response.imag
     for i in range(signal.size):
+        prefetch(sky, 3 * (pixel[min(i + 2 * AHEAD, signal.size - 1)] >> shift))
         place = 3 * np.int64(np.uint32(pixel[i] >> shift))
         q, u = along * cos[i] - across * sin[i], across * cos[i] + along * sin[i]
         seen = offset + sky[place] + q * sky[place + 1] + u * sky[place + 2]

@@ -61,7 +61,8 @@ def map_covariance(operator: OffsetOperator, table: PixelTable, polarized: bool)
     """M⁻¹ + P F⁻¹ Pᵀ, where M = AᵀN⁻¹A and P = M⁻¹AᵀN⁻¹Γ, at the table's nside."""
     entries, size = table.geometry, 3 if polarized else 1
     weight = (operator.weight * operator.active)[entries["baseline"]] * entries["hits"]
-    response = np.column_stack([np.ones(len(table)), entries["q"], entries["u"]])[:, :size]
+    sums = np.column_stack([entries[name] for name in ("hits", "hits_q", "hits_u")[:size]])
+    response = sums / sums[:, :1].astype(float)
     products = weight[:, None, None] * response[:, :, None] * response[:, None, :]
     normal = np.add.reduceat(products, table.start[:-1])
     eigenvalues = np.linalg.eigvalsh(normal)

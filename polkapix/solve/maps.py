@@ -7,6 +7,7 @@ import numpy as np
 
 from polkapix.compiled import kernel
 from polkapix.errors import PolkapixError
+from polkapix.prefetch import AHEAD, prefetch
 from polkapix.progress import progress
 from polkapix.rings.rings import Entries
 from polkapix.rings.ringset import Baselines, RingSet
@@ -112,6 +113,9 @@ def _coadd(
             first_at_least(pixel, bounds[r], bounds[r + 1], low),
             first_at_least(pixel, bounds[r], bounds[r + 1], high),
         ):
+            soon = 10 * pixel[min(np.intp(i) + AHEAD, pixel.size - 1)]
+            prefetch(flat, soon)
+            prefetch(flat, soon + 9)
             y = signal[i] * ring_scale - ring_shift - solar_share * solar[i] - moving[i]
             w, q, u = ring_weight * hits[i], efficiency * cos[i], efficiency * sin[i]
             terms = w, w * q, w * u, w * q * q, w * q * u, w * u * u, w * y, w * q * y, w * u * y

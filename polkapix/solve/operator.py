@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from polkapix.solve.lanes import LANES
-from polkapix.solve.sky_fit import SkyFit, factorize, fit_and_sum, link_baselines
+from polkapix.lanes import LANES, QUAD
+from polkapix.solve.sky_fit import SkyFit, factorize, fit_and_sum, fit_offsets, link_baselines
 from polkapix.solve.table import PixelTable
 from polkapix.sphere.pixels import nested_shift
 from polkapix.threads import over_ranges
@@ -49,7 +49,7 @@ class SkyModel:
     def parts(self) -> list[int]:
         """Ranges of patches with about equal work. They depend on the data alone."""
         table = self.table
-        least = max(_LEAST_PART_ENTRIES, 32 * len(table.baselines))
+        least = max(_LEAST_PART_ENTRIES, 64 * len(table.baselines))
         count = 1 << (min(max(len(table) // least, 1), _MOST_PARTS).bit_length() - 1)
         before = table.start[self.patches]
         return np.searchsorted(before, np.linspace(0, len(table), count + 1)).tolist()
@@ -97,7 +97,7 @@ class OffsetOperator:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """F x, for x of shape (n,) or (n, LANES)."""
-        fitted = self._pass(x, None, None, 1)[0]
+        fitted = self._fit_offsets(x) if x.ndim == 1 else self._pass(x, None, None, 1)[0]
         return (self.weight * (self.hits * x.T - fitted.T)).T
 
     def remove_sky(self, values: np.ndarray) -> np.ndarray:
@@ -126,6 +126,14 @@ class OffsetOperator:
         return self.sky.summed(
             (self.weight.size, 3), lambda a, b, sums: factorize(*inputs, a, b, sums, free)
         )
+
+    def _fit_offsets(self, x: np.ndarray) -> np.ndarray:
+        fit, weighted, size = self._fit, self.weight * x, self.sky.largest_patch
+        terms = self.sky.summed(
+            (x.size, 1, QUAD),
+            lambda a, b, sums: fit_offsets(fit, weighted, a, b, np.empty(size), sums),
+        )
+        return terms[:, 0, 0] + terms[:, 0, 1] + terms[:, 0, 2]
 
     def _pass(
         self, x: np.ndarray, template: np.ndarray | None, residual: np.ndarray | None, outputs: int

@@ -8,8 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from polkapix.compiled import inlined, kernel
-from polkapix.solve.lanes import load, store, zero_like
+from polkapix.prefetch import prefetch
+from polkapix.lanes import load, parts, response, store, quad, zero_like
 from polkapix.solve.stokes import inverse_2x2, well_conditioned
+
+# While a pixel's entries are read again from the cache, memory is free to bring later pixels'.
+_ENTRIES_AHEAD = 256
 
 
 class SkyFit(NamedTuple):
@@ -58,10 +62,12 @@ def factorize(
             w = wq = wu = 0.0
             for e in span(start, p):
                 entry = geometry[e]
-                own = weight[entry.baseline] * entry.hits
-                q, u = own * entry.q, own * entry.u
-                w, wq, wu = w + own, wq + q, wu + u
-                qq, qu, uu = qq + q * entry.q, qu + q * entry.u, uu + u * entry.u
+                own, per_hit = weight[entry.baseline], 1.0 / entry.hits
+                q, u = own * entry.hits_q, own * entry.hits_u
+                w, wq, wu = w + own * entry.hits, wq + q, wu + u
+                qq += q * entry.hits_q * per_hit
+                qu += q * entry.hits_u * per_hit
+                uu += u * entry.hits_u * per_hit
             if w > 0:
                 by_pixel[p, 0], by_pixel[p, 1], by_pixel[p, 2] = 1 / w, wq / w, wu / w
                 total, total_q, total_u = total + w, total_q + wq, total_u + wu
@@ -81,12 +87,8 @@ def factorize(
                 continue
             for e in span(start, p):
                 entry = geometry[e]
-                baseline, hits, q, u = (
-                    entry.baseline,
-                    entry.hits,
-                    entry.q - mean_q,
-                    entry.u - mean_u,
-                )
+                baseline, hits = entry.baseline, np.float64(entry.hits)
+                q, u = entry.hits_q / hits - mean_q, entry.hits_u / hits - mean_u
                 variance = inverse + q * (qq * q + 2 * qu * u) + uu * u * u
                 free = 1 - weight[baseline] * hits * variance
                 totals[baseline, 0] += hits
@@ -124,13 +126,12 @@ def fit_and_sum(
             sum_i = sum_q = sum_u = zero
             for e in span(start, p):
                 entry = geometry[e]
-                scale = np.float64(entry.hits)
+                v = load(weighted_x, entry.baseline)
                 if template is not None:
-                    scale *= template[e]
-                v = scale * load(weighted_x, entry.baseline)
-                sum_i = sum_i + v
-                sum_q = sum_q + np.float64(entry.q) * v
-                sum_u = sum_u + np.float64(entry.u) * v
+                    v = template[e] * v
+                sum_i = sum_i + np.float64(entry.hits) * v
+                sum_q = sum_q + np.float64(entry.hits_q) * v
+                sum_u = sum_u + np.float64(entry.hits_u) * v
             store(scratch, np.intp(p) - patch[g], by_pixel[p, 0] * sum_i)
             patch_q = patch_q + (sum_q - by_pixel[p, 1] * sum_i)
             patch_u = patch_u + (sum_u - by_pixel[p, 2] * sum_i)
@@ -145,17 +146,59 @@ def fit_and_sum(
             sky_i = load(scratch, np.intp(p) - patch[g])
             sky_i = sky_i - by_pixel[p, 1] * sky_q - by_pixel[p, 2] * sky_u
             for e in span(start, p):
+                prefetch(geometry, np.intp(e) + _ENTRIES_AHEAD)
                 entry = geometry[e]
                 baseline, hits = entry.baseline, np.float64(entry.hits)
-                term = sky_i + np.float64(entry.q) * sky_q + np.float64(entry.u) * sky_u
+                term = hits * sky_i + np.float64(entry.hits_q) * sky_q
+                term = term + np.float64(entry.hits_u) * sky_u
                 if template is not None:
-                    term = template[e] * load(x, baseline) - term
+                    term = hits * template[e] * load(x, baseline) - term
                     if template_sums is not None:
-                        product = hits * template[e] * term
+                        product = template[e] * term
                         store(template_sums, baseline, load(template_sums, baseline) + product)
                     if residual is not None:
-                        residual[e] = term
-                store(sums, baseline, load(sums, baseline) + hits * term)
+                        residual[e] = term / hits
+                store(sums, baseline, load(sums, baseline) + term)
+
+
+@kernel
+def fit_offsets(
+    fit: SkyFit,
+    weighted_x: np.ndarray,
+    first: int,
+    last: int,
+    scratch: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """`fit_and_sum` for one x and no template, which is most of all solving, on vectors.
+
+    Each baseline's quad in `sums` gets the terms of I, Q and U, for the caller to add up.
+    """
+    geometry, start, patch, by_pixel, by_patch = fit
+    for g in range(first, last):
+        patch_q = patch_u = 0.0
+        for p in span(patch, g):
+            if by_pixel[p, 0] == 0:
+                continue
+            # Two sums, so that an addition need not wait for the one before.
+            even = odd = zero_like(sums)
+            for e in span(start, p):
+                even, odd = odd, even + weighted_x[geometry[e].baseline] * response(geometry, e)
+            sum_i, sum_q, sum_u = parts(even + odd)
+            scratch[np.uintp(np.intp(p) - patch[g])] = by_pixel[p, 0] * sum_i
+            patch_q += sum_q - by_pixel[p, 1] * sum_i
+            patch_u += sum_u - by_pixel[p, 2] * sum_i
+        sky_q = by_patch[g, 0] * patch_q + by_patch[g, 1] * patch_u
+        sky_u = by_patch[g, 1] * patch_q + by_patch[g, 2] * patch_u
+        for p in span(patch, g):
+            if by_pixel[p, 0] == 0:
+                continue
+            sky_i = scratch[np.uintp(np.intp(p) - patch[g])]
+            sky = quad(sky_i - by_pixel[p, 1] * sky_q - by_pixel[p, 2] * sky_u, sky_q, sky_u, 0)
+            for e in span(start, p):
+                prefetch(geometry, np.intp(e) + _ENTRIES_AHEAD)
+                baseline = geometry[e].baseline
+                store(sums, baseline, load(sums, baseline) + sky * response(geometry, e))
 
 
 @kernel

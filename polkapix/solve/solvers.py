@@ -7,7 +7,7 @@ import numpy as np
 from polkapix.errors import PolkapixError, listing
 from polkapix.limits import MAX_DENSE_SIZE
 from polkapix.progress import progress
-from polkapix.solve.lanes import LANES
+from polkapix.lanes import LANES
 from polkapix.solve.operator import OffsetOperator
 
 

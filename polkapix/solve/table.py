@@ -6,14 +6,16 @@ from functools import partial
 import numpy as np
 
 from polkapix.compiled import inlined, kernel
+from polkapix.prefetch import AHEAD, prefetch
 from polkapix.progress import progress
 from polkapix.rings.rings import COUPLING_UNIT_K, Entries, bounds_of
 from polkapix.rings.ringset import Baselines, RingSet
 from polkapix.sphere.pixels import nested_shift, pixel_count
 from polkapix.threads import over_ranges
 
-# The solver reads GEOMETRY at every step, and DATA once. q and u are ε cos 2ψ and ε sin 2ψ.
-GEOMETRY = np.dtype([("baseline", "<u4"), ("hits", "<f4"), ("q", "<f4"), ("u", "<f4")])
+# The solver reads GEOMETRY at every step, and DATA once. hits_q and hits_u are the sums of ε cos 2ψ
+# and ε sin 2ψ over the hits.
+GEOMETRY = np.dtype([("hits", "<f4"), ("hits_q", "<f4"), ("hits_u", "<f4"), ("baseline", "<u4")])
 DATA = np.dtype([("signal", "<f4"), ("solar", "<f4"), ("moving", "<f4"), ("coupling", "<f4")])
 
 # How much of the terms (solar, moving, coupling) each calibrator holds.
@@ -121,11 +123,17 @@ def _fill(
             first_at_least(pixel, bounds[r], bounds[r + 1], low),
             first_at_least(pixel, bounds[r], bounds[r + 1], high),
         ):
+            soon = cursor[np.uintp(pixel[min(np.intp(i) + AHEAD, pixel.size - 1)])]
+            prefetch(geometry, soon)
+            prefetch(data, soon)
             place = np.uintp(cursor[np.uintp(pixel[i])])
             cursor[np.uintp(pixel[i])] += 1
             where, what = geometry[place], data[place]
             where.baseline, where.hits = first_baseline + r, hits[i]
-            where.q, where.u = efficiency * cos[i], efficiency * sin[i]
+            where.hits_q, where.hits_u = (
+                efficiency * hits[i] * cos[i],
+                efficiency * hits[i] * sin[i],
+            )
             what.signal, what.solar = signal[i], solar[i]
             what.moving, what.coupling = moving[i], coupling[i] * COUPLING_UNIT_K
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from polkapix.compiled import inlined
-from polkapix.sphere.trig import quarter_turns
 
 
 def pixel_count(nside: int) -> int:
@@ -16,40 +15,51 @@ def nested_shift(fine: int, coarse: int) -> int:
 
 
 @inlined
-def _interleave(even: int, odd: int) -> int:
-    both = even | (odd << 32)
-    both = (both | (both << 8)) & 0x00FF00FF00FF00FF
-    both = (both | (both << 4)) & 0x0F0F0F0F0F0F0F0F
-    both = (both | (both << 2)) & 0x3333333333333333
-    both = (both | (both << 1)) & 0x5555555555555555
-    return (both | (both >> 31)) & 0xFFFFFFFF
+def _spread(bits: np.int32) -> np.int32:
+    """Move bit k to 2k. The casts keep numba from widening to 64 bits, which halves the speed."""
+    bits = np.int32(bits | (bits << 8)) & np.int32(0x00FF00FF)
+    bits = np.int32(bits | (bits << 4)) & np.int32(0x0F0F0F0F)
+    bits = np.int32(bits | (bits << 2)) & np.int32(0x33333333)
+    return np.int32(bits | (bits << 1)) & np.int32(0x55555555)
 
 
 @inlined
-def pixel_at(z: float, sin_squared: float, turns: float, nside: int) -> int:
-    """The pixel at cos θ = z, sin²θ = sin_squared and φ = turns · π/2, with turns in [0, 4)."""
-    # 1 − |z| loses its digits near a pole.
+def polar_radius(z: float, sin_squared: float) -> float:
+    """√(3 (1 − |z|)), by a series in sin²θ where that difference would lose its digits."""
     series = sin_squared * (0.5 + sin_squared * (0.125 + sin_squared * 0.0625))
-    radius = np.sqrt(3 * (series if sin_squared < 1e-4 else abs(1 - abs(z))))
-    column = np.floor(turns)
-    polar = abs(z) > 2 / 3
-    rising = (turns - column) * radius if polar else (0.5 + turns) - 0.75 * z
-    falling = (1 - (turns - column)) * radius if polar else (0.5 + turns) + 0.75 * z
-    rising_face, falling_face = np.floor(rising), np.floor(falling)
-
-    face = rising_face if rising_face < falling_face else falling_face + 8
-    face = (rising_face + 4 if rising_face < 4 else 4.0) if rising_face == falling_face else face
-    face = (column if z > 0 else column + 8) if polar else face
-
-    last = nside - 1
-    up, down = np.int32(rising * nside), np.int32(falling * nside)
-    up, down = (min(up, last) if polar else up & last), (min(down, last) if polar else down & last)
-    x = (last - down if z > 0 else up) if polar else down
-    y = down if polar & (z <= 0) else last - up
-    return np.int32(face * (nside * nside)) + _interleave(x, y)  # type: ignore[return-value, arg-type]
+    return np.sqrt(3 * (series if sin_squared < 1e-4 else abs(1 - abs(z))))
 
 
 @inlined
-def pixel_of_vector(x: float, y: float, z: float, nside: int) -> int:
-    """The pixel of a unit vector."""
-    return pixel_at(z, x * x + y * y, quarter_turns(y, x), nside)
+def lattice_point(z: float, radius: float, turns: float, nside: int) -> tuple[np.int32, np.int32]:
+    """Counts of pixel edges, rising and falling, at cos θ = z and φ = turns · π/2 in [0, 2π).
+
+    The polar caps are unfolded so as to continue the lattice of the equatorial belt.
+    """
+    column = np.floor(turns)
+    most = nside - 1.0
+    up = min(np.floor((turns - column) * (radius * nside)), most)
+    down = min(np.floor((1 - (turns - column)) * (radius * nside)), most)
+    rising = column * nside + (up if z > 0 else nside + most - down)
+    falling = column * nside + (nside + most - down if z > 0 else up)
+    if abs(z) <= 2 / 3:
+        rising, falling = ((0.5 + turns) - 0.75 * z) * nside, ((0.5 + turns) + 0.75 * z) * nside
+    return np.int32(rising), np.int32(falling)
+
+
+@inlined
+def pixel_of_point(rising: np.int32, falling: np.int32, order: np.int32) -> np.int32:
+    """The pixel at a lattice point, for nside = 2 ** order."""
+    last, order = np.int32((1 << (order & 15)) - 1), order & np.int32(15)
+    up, down = np.int32(rising >> order), np.int32(falling >> order)
+    face = np.int32(up | 4) if up == down else (up if up < down else np.int32(down + 8))
+    x, y = _spread(np.int32(falling & last)), _spread(np.int32(~rising & last))
+    return np.int32(np.int32(face << (2 * order)) | x | np.int32(y << 1))
+
+
+@inlined
+def order_of(nside: int) -> np.int32:
+    order = 0
+    while nside >> order > 1:
+        order += 1
+    return np.int32(order)

@@ -6,14 +6,15 @@ import numpy as np
 
 from polkapix.compiled import inlined, kernel
 from polkapix.sphere.dipole import Motion, dipoles, interpolate_orbit
-from polkapix.sphere.pixels import pixel_at, pixel_of_vector
-from polkapix.sphere.trig import sin_cos
+from polkapix.sphere.pixels import lattice_point, order_of, pixel_of_point, polar_radius
+from polkapix.sphere.trig import double_angle_weights, narrow_sin, quarter_turns, sin_cos, wrapped
 
 NOT_FINITE, OUT_OF_RANGE = -1, -2
 # Samples worked on at once: their vectors stay in the first cache.
 BLOCK = 416
 _LARGEST_THETA = float(np.float32(np.pi))
 _LARGEST_ANGLE = 1e6
+_ROOT_SIX = 6**0.5
 
 
 class Located(NamedTuple):
@@ -41,13 +42,25 @@ def locate_vectors(
     sin: np.ndarray,
 ) -> None:
     """From unit vectors (3, n) along the line of sight and along the polarizer."""
+    falling = cos.view(np.int32)  # Scratch space, until the weights are due.
     for i in range(pixel.size):
-        pixel[i] = pixel_of_vector(direction[0, i], direction[1, i], direction[2, i], nside)
+        x, y, z = direction[0, i], direction[1, i], direction[2, i]
+        radius = polar_radius(z, x * x + y * y)
+        pixel[i], falling[i] = lattice_point(z, radius, quarter_turns(y, x), nside)
+    _number_pixels(pixel, falling, nside)
     for i in range(pixel.size):
-        south = -polarizer[2, i]
-        east = direction[0, i] * polarizer[1, i] - direction[1, i] * polarizer[0, i]
-        scale = 1 / (south * south + east * east + 1e-300)
-        cos[i], sin[i] = 1 - 2 * east * east * scale, 2 * south * east * scale
+        south = np.float32(-polarizer[2, i])
+        east = np.float32(direction[0, i] * polarizer[1, i] - direction[1, i] * polarizer[0, i])
+        scale = np.float32(2) / (south * south + east * east + np.float32(1e-36))
+        cos[i], sin[i] = np.float32(1) - east * east * scale, south * east * scale
+
+
+@kernel
+def _number_pixels(rising: np.ndarray, falling: np.ndarray, nside: int) -> None:
+    """In place of `rising`. A loop of its own fits twice as many 32-bit numbers in a register."""
+    order = order_of(nside)
+    for i in range(rising.size):
+        rising[i] = pixel_of_point(rising[i], falling[i], order)
 
 
 @kernel
@@ -66,10 +79,16 @@ def add_dipoles(
 
 
 @inlined
-def _fault(theta: float, phi: float, psi: float) -> int:
-    finite = (abs(theta) < np.inf) & (abs(phi) < np.inf) & (abs(psi) < np.inf)
-    sane = (theta >= 0) & (theta <= _LARGEST_THETA) & (abs(phi) + abs(psi) < _LARGEST_ANGLE)
-    return 0 if sane else (OUT_OF_RANGE if finite else NOT_FINITE)
+def _sane(theta: float, phi: float, psi: float) -> bool:
+    return (theta >= 0) & (theta <= _LARGEST_THETA) & (abs(phi) + abs(psi) < _LARGEST_ANGLE)
+
+
+@kernel
+def _all_sane(theta: np.ndarray, phi: np.ndarray, psi: np.ndarray) -> bool:
+    sane = True
+    for i in range(theta.size):
+        sane &= _sane(theta[i], phi[i], psi[i])
+    return sane
 
 
 @kernel
@@ -82,15 +101,19 @@ def _locate_unrotated(
     cos: np.ndarray,
     sin: np.ndarray,
 ) -> None:
+    falling = cos.view(np.int32)
     for i in range(pixel.size):
-        fault = _fault(theta[i], phi[i], psi[i])
-        sine, z = sin_cos(0.0 if fault else theta[i])
-        turns = (0.0 if fault else phi[i]) * (2 / np.pi)
+        usable = (abs(theta[i]) < 4) & (abs(phi[i]) < _LARGEST_ANGLE)
+        colatitude, turns = (theta[i] if usable else 0.0), (phi[i] if usable else 0.0) * (2 / np.pi)
         turns -= 4 * np.floor(turns * 0.25)
-        found = pixel_at(z, sine * sine, turns if turns < 4 else 0.0, nside)
-        pixel[i] = fault if fault else found
+        latitude = np.pi / 2 - colatitude
+        half = narrow_sin(0.5 * min(colatitude, abs(np.pi - colatitude)))
+        # Pixels meet on the equator, so z must be exactly 0 there.
+        z = np.copysign(1 - 2 * half * half, latitude) if abs(latitude) > 1e-6 else latitude
+        pixel[i], falling[i] = lattice_point(z, _ROOT_SIX * half, wrapped(turns), nside)
+    _number_pixels(pixel, falling, nside)
     for i in range(pixel.size):
-        sin[i], cos[i] = sin_cos(2 * psi[i])
+        cos[i], sin[i] = double_angle_weights(psi[i])
 
 
 @kernel
@@ -99,9 +122,9 @@ def _vectors(
 ) -> None:
     """Rotated lines of sight in out[:3], polarizers in out[3:6]."""
     for i in range(theta.size):
-        fault = _fault(theta[i], phi[i], psi[i])
-        sin_theta, cos_theta = sin_cos(0.0 if fault else theta[i])
-        sin_phi, cos_phi = sin_cos(0.0 if fault else phi[i])
+        sane = _sane(theta[i], phi[i], psi[i])
+        sin_theta, cos_theta = sin_cos(theta[i] if sane else 0.0)
+        sin_phi, cos_phi = sin_cos(phi[i] if sane else 0.0)
         out[0, i], out[1, i], out[2, i] = sin_theta * cos_phi, sin_theta * sin_phi, cos_theta
         out[3, i], out[4, i], out[5, i] = sin_theta, sin_phi, cos_phi
     for i in range(theta.size):
@@ -133,9 +156,12 @@ def locate_angles(
     motion: Motion,
     nside: int,
     out: Located,
-) -> None:
-    """`matrix` leads to the frame of the pixels and of `motion`; `rotated` says if it differs."""
-    scratch = np.empty((9, BLOCK))
+) -> bool:
+    """Fill the first len(time) samples of `out`, and return whether any has a fault.
+
+    `matrix` leads to the frame of the pixels and of `motion`; `rotated` says if that differs.
+    """
+    scratch, faulty = np.empty((9, BLOCK)), False
     direction, polarizer, beta = scratch[:3], scratch[3:6], scratch[6:]
     for first in range(0, time.size, BLOCK):
         part = slice(first, min(first + BLOCK, time.size))
@@ -145,10 +171,14 @@ def locate_angles(
             _vectors(thetas, phis, psis, matrix, scratch)
         if rotated:
             locate_vectors(direction, polarizer, nside, pixel, cos, sin)
-            for i in range(pixel.size):
-                fault = _fault(thetas[i], phis[i], psis[i])
-                pixel[i] = fault if fault else pixel[i]
         else:
             _locate_unrotated(thetas, phis, psis, nside, pixel, cos, sin)
+        if not _all_sane(thetas, phis, psis):
+            faulty = True
+            for i in range(pixel.size):
+                finite = np.isfinite(thetas[i] + phis[i] + psis[i])
+                if not _sane(thetas[i], phis[i], psis[i]):
+                    pixel[i] = OUT_OF_RANGE if finite else NOT_FINITE
         if motion.time.size:
             add_dipoles(direction, time[part], motion, beta, out, first)
+    return faulty

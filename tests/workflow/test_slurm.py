@@ -1,0 +1,72 @@
+"""On the real cluster that tests/workflow/local_slurm.sh starts."""
+
+import os
+import re
+import subprocess
+
+import pytest
+
+from tests.workflow.project import Project, assert_same_results
+
+pytestmark = [
+    pytest.mark.slurm,
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not os.environ.get("POLKAPIX_TEST_SLURM"), reason="no test cluster is running"
+    ),
+]
+QUICK = "--profile slurm --slurm-init-seconds-before-status-checks 1 --seconds-between-status-checks 1".split()  # noqa: SIM905
+
+
+def submitted(outcome):
+    """What SLURM says of each job: its memory in MB, and its partition."""
+    jobs = re.findall(r"SLURM jobid (\d+)", outcome.text)
+    command = [
+        "squeue",
+        "--states=all",
+        "--noheader",
+        "--sort=i",
+        "--format=%m %P",
+        f"--jobs={','.join(jobs)}",
+    ]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+    return [
+        (float(size[:-1]) * {"M": 1, "G": 1024}[size[-1]], partition)
+        for size, partition in map(str.split, lines)
+    ]
+
+
+def test_a_campaign_on_slurm_gives_the_local_results(tmp_path):
+    settings = {
+        "monte_carlo": {"realizations": 4, "batch_size": 2},
+        "cluster": {"partition": "second"},
+    }
+    local, remote = (Project(tmp_path / name, **settings) for name in ("local", "on slurm"))
+    local.run()
+    outcome = remote.run(*QUICK)
+    assert_same_results(remote.results(), local.results())
+    jobs = submitted(outcome)
+    assert {partition for _, partition in jobs} == {"second"}
+    # One for all ring jobs, one for each iteration, and none for its check or for publishing.
+    others = [
+        "sky",
+        "pixel_table",
+        "first_guess",
+        "solution",
+        "projection",
+        "realizations",
+        "monte_carlo",
+        "report_page",
+    ]
+    assert len(jobs) <= sum(outcome.jobs[rule] for rule in others) + 2 + outcome.jobs["offsets"]
+
+
+def test_a_failing_job_is_retried_with_more_and_points_to_its_log(finished):
+    outcome = finished.configure(calibration={"max_iterations": 1, "tolerance": 1e-9}).call(
+        "run", *QUICK
+    )
+    assert outcome.code != 0
+    message, log = re.findall(r"polkapix: error: (.*)\n\s*\(log: (.*)\)", outcome.text)[-1]
+    assert "did not converge" in message and message in (finished.folder / log).read_text()
+    first, *later = (memory for memory, _ in submitted(outcome))
+    assert later == pytest.approx([2 * first, 4 * first], rel=0.05)

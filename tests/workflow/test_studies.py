@@ -1,0 +1,30 @@
+import pytest
+
+from polkapix.analysis.studies import STUDIES
+from polkapix.formats.text import read_yaml
+from tests.workflow.project import ROOT, Project
+
+
+@pytest.mark.slow
+def test_all_studies_at_the_tiny_preset(tmp_path):
+    project = Project(tmp_path, read_yaml(ROOT / "config" / "tiny.yaml"))
+    project.run("study_scan")
+    assert [path.name for path in (project.out / "studies").iterdir()] == ["scan"]
+    assert project.run("studies").jobs["study"] == len(STUDIES) - 1
+    assert (project.out / "report.html").read_text().count(">Study: ") == 2 * len(STUDIES)
+    for name in STUDIES:
+        assert project.table(f"studies/{name}/table.csv") and any(
+            project.out.glob(f"studies/{name}/*.png")
+        )
+
+    bias = {
+        (r["case"], r["value"]): abs(float(r["143-1a"]))
+        for r in project.table("studies/calibration/table.csv")
+    }
+    assert bias["dipoles alone", "total"] < 0.01 < bias["dipoles alone", "non_stationary"]
+    residual = {r["noise"]: float(r["TT ℓ 2–19"]) for r in project.table("studies/noise/table.csv")}
+    assert residual["alpha2_knee0.1"] > residual["white"]
+
+    assert not project.run().jobs
+    project.configure(simulation={"seed": 2}).run()
+    assert not (project.out / "studies").exists()
