@@ -1,4 +1,4 @@
-"""polkapix: from timelines to calibrated I, Q, U maps. See docs/architecture.md."""
+# From timelines to calibrated I, Q, U maps. See docs/architecture.md.
 
 from snakemake.utils import min_version
 
@@ -16,9 +16,9 @@ include: "workflow/rules/studies.smk"
 
 
 rule all:
+    default_target: True
     input:
         PUBLISHED,
-    default_target: True
 
 
 onstart:

@@ -40,6 +40,8 @@ def destripe(
     solver: `cg` or `direct`.
     tolerance: the relative residual at which `cg` stops. Rings hold seven digits.
     """
+    if not 1e-14 <= tolerance <= 1e-2:
+        raise PolkapixError(f"tolerance must be from 1e-14 to 0.01, not {tolerance}")
     ring_set = RingSet.of(rings)
     destriper = _destriper(ring_set, nside, polarization_nside, mask, solver)
     destriper = replace(destriper, tolerance=tolerance)

@@ -78,37 +78,25 @@ def run(words: list[str]) -> None:
     """Become Snakemake, so that signals reach it."""
     from polkapix.formats.text import read_yaml
 
-    slurm = str(BUNDLE / "slurm") if not Path("slurm", "config.yaml").exists() else "slurm"
-    words = [
-        part for w in words for part in (w.split("=", 1) if w.startswith("--profile=") else [w])
-    ]
-    words = [
-        slurm if (a, b) == ("--profile", "slurm") else b
-        for a, b in zip(["", *words], words, strict=False)
-    ]
-    named = [
-        w.partition("=")[2] or after
-        for w, after in zip(words, [*words[1:], ""], strict=False)
-        if w.startswith("--configfile")
-    ]
-    if not named and not {"-h", "--help", "--version"} & set(words):
-        if not DEFAULT_CONFIG.exists():
+    parser = argparse.ArgumentParser("polkapix run", add_help=False, allow_abbrev=False)
+    parser.add_argument("--configfile", "--configfiles", nargs="+", default=[])
+    parser.add_argument("--profile", action="append", default=[])
+    ours, rest = parser.parse_known_args(words)
+    options = []
+    if not {"-h", "--help", "--version"} & set(rest):
+        if not (ours.configfile or DEFAULT_CONFIG.exists()):
             raise PolkapixError(
-                f"no {DEFAULT_CONFIG} here: run `polkapix init`, or give --configfile"
+                f"no {DEFAULT_CONFIG} here: run `polkapix init`, or name one with --configfile"
             )
-        named = [str(DEFAULT_CONFIG)]
-        words = [f"--configfile={DEFAULT_CONFIG}", *words]
-    # Snakemake reads the file first, and would answer a slip in it with a traceback.
-    for file in named:
+        options = ["--configfile", *(ours.configfile or [str(DEFAULT_CONFIG)])]
+    # Snakemake reads the files first, and would answer a slip in one with a traceback.
+    for file in options[1:]:
         read_yaml(file)
-    options = ["--snakefile", str(BUNDLE / "Snakefile")]
-    os.execv(sys.executable, [sys.executable, "-m", "snakemake", *_before(words, options)])
-
-
-def _before(words: list[str], options: list[str]) -> list[str]:
-    """Our options go after a leading --configfile, which would take the user's targets for files."""
-    lead = 1 if words[:1] == [f"--configfile={DEFAULT_CONFIG}"] else 0
-    return [*words[:lead], *options, *words[lead:]]
+    for profile in ours.profile:
+        packaged = profile == "slurm" and not Path("slurm", "config.yaml").exists()
+        options += ["--profile", str(BUNDLE / "slurm") if packaged else profile]
+    options += ["--snakefile", str(BUNDLE / "Snakefile")]
+    os.execv(sys.executable, [sys.executable, "-m", "snakemake", *options, *rest])
 
 
 def _checked(file: Path) -> "Run":

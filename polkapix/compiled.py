@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.extending
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
@@ -41,6 +42,11 @@ def inlined(function: Function) -> Function:
     """Compile a helper into its callers, so that their loops vectorize."""
     options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast(Function, numba.njit(function, **options, **_OPTIONS))  # type: ignore[call-overload]
+
+
+def intrinsic(definition: Callable[..., Any]) -> Any:
+    """numba's, less its annotations, which describe the definition and not the calls to it."""
+    return numba.extending.intrinsic(definition)
 
 
 def cache_folder() -> Path:

@@ -2,13 +2,21 @@
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.cgutils import get_or_insert_function
-from numba.extending import intrinsic
+
+from polkapix.compiled import inlined, intrinsic
 
 # Iterations of a short loop that pass while a line comes from main memory.
-AHEAD = 24
+_AHEAD = 32
+
+
+@inlined
+def upcoming(values: np.ndarray, i: int) -> int:
+    """The value that a loop over them will reach by the time a prefetch is answered."""
+    return values[np.uintp(min(int(np.intp(i)) + _AHEAD, values.size - 1))]
 
 
 @intrinsic

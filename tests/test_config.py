@@ -32,7 +32,8 @@ def test_nsides_follow_the_rings_and_null_is_no_polarization():
 
 
 def test_a_file_as_people_save_it(tmp_path):
-    text = "detectors:\n- {name: 100, efficiency: 0, sigma: 1e-5}\nsimulation:\ncalibration: {tolerance: 1e-8, method: Per-Detector}\n"
+    text = "detectors:\n- {name: 100, efficiency: 0, sigma: 1e-5}\nsimulation:\n"
+    text += "calibration: {tolerance: 1e-8, method: Per-Detector}\n"
     (tmp_path / "c.yaml").write_bytes(text.replace("\n", "\r\n").encode("utf-8-sig"))
     config = load_config([tmp_path / "c.yaml"])
     assert (config.detectors[0].name, config.detectors[0].sigma) == ("100", 1e-5)
@@ -100,7 +101,7 @@ def test_a_resolved_configuration_reads_back_as_itself(tmp_path, preset):
         ),
         (
             {"solar_dipole": {"speed_km_s": 369e3, "longitude_deg": 0, "latitude_deg": 0}},
-            "is it in m/s?",
+            "solar_dipole.speed_km_s",
         ),
         ({"output": "a{b}"}, "output: Snakemake reads braces"),
         (FILES, "either timelines: or simulation:"),

@@ -1,31 +1,36 @@
 """Noise drawn straight onto rings (the paper's section 5.3).
 
 White noise goes to each entry by its hits. The correlated part is the timelines' own, drawn at its
-low rate and folded at the spin period, so each entry gets the mean over all turns at its phase.
+low rate. An entry gets its mean over all turns at the entry's phase, and two terms by which slow
+drifts get in: a pixel catches more samples on some turns than on others, and flags leave gaps.
 """
 
 import healpy
 import numpy as np
 
-from polkapix.compiled import kernel
+from polkapix.compiled import inlined, kernel
 from polkapix.config.simulation import NoiseShape
 from polkapix.errors import PolkapixError
 from polkapix.rings.rings import Rings
 from polkapix.simulation.noise import POINTS_PER_KNEE_PERIOD, DetectorNoise, Drift, drift_path
 from polkapix.simulation.random import draw, fill_normal, uniform
+from polkapix.solve.table import first_at_least
 from polkapix.threads import over_ranges
 
 _WIDEST_CIRCLE_RAD = 0.05
-_LEAST_PHASE_BINS = 32
+_LEAST_TURN_POINTS = 32
 
 
 class SpinPhases:
-    """Where each entry lies on the circle that fits its ring, in turns, and each ring's period."""
+    """Where each entry lies on the circle that fits its ring, in turns, and each ring's period.
+
+    `order` sorts each ring's entries by that phase.
+    """
 
     def __init__(self, rings: Rings) -> None:
         points = np.array(healpy.pix2vec(rings.nside, rings.entries.pixel, nest=True)).T
-        self.turns, radius = np.zeros(len(points), np.float32), np.ones(len(rings))
-        for r in np.flatnonzero(np.diff(rings.bounds) > 2):
+        self.turns, self.order = np.zeros(len(points), np.float32), np.zeros(len(points), np.int32)
+        for r in np.flatnonzero(np.diff(rings.bounds) > 1):
             own = slice(rings.bounds[r], rings.bounds[r + 1])
             spread, axes = np.linalg.eigh(np.cov(points[own].T))
             if spread[0] > _WIDEST_CIRCLE_RAD**2 + 1 / rings.nside**2:
@@ -33,13 +38,12 @@ class SpinPhases:
                     f"{rings.detector.name}, ring {rings.table['number'][r]}: is not a circle on "
                     "the sky, so 1/f noise cannot be drawn on it: use monte_carlo.noise: white"
                 )
-            height, x, y = (points[own] @ axes).T
+            _, x, y = (points[own] @ axes).T
             self.turns[own] = np.arctan2(y, x) / (2 * np.pi)
-            radius[r] = np.sqrt(max(1 - height.mean() ** 2, 1e-6))
-        speed = rings.table["scan_speed"]
-        known = np.isfinite(speed) & (speed > 0)
-        typical = np.median(speed[known]) if known.any() else np.inf
-        self.period = 2 * np.pi * radius / np.where(known, speed, typical)
+            self.order[own] = np.argsort(self.turns[own])
+        rate = rings.table["spin_rate"]
+        typical = np.median(rate[rate > 0]) if (rate > 0).any() else np.nan
+        self.period = 2 * np.pi / np.where(rate > 0, rate, typical)
 
 
 def check_sampling(name: str, table: np.ndarray, shape: NoiseShape) -> None:
@@ -66,20 +70,26 @@ def white_on_rings(noise: DetectorNoise, rings: Rings) -> np.ndarray:
 
 def correlated_on_rings(noise: DetectorNoise, rings: Rings, phases: SpinPhases) -> np.ndarray:
     """By entry, for a white noise of 1 per sample."""
-    values, rows = np.zeros(rings.bounds[-1]), np.searchsorted(noise.numbers, rings.table["number"])
+    assert noise.drift is not None
+    drift, values, table = noise.drift, np.zeros(rings.bounds[-1]), rings.table
+    rows = np.searchsorted(noise.numbers, table["number"])
     duration = noise.duration[rows]
-    period = np.where((phases.period > 0) & (phases.period < duration), phases.period, duration)
-    bins = np.maximum(
-        np.ceil(period * noise.shape.f_knee * POINTS_PER_KNEE_PERIOD), _LEAST_PHASE_BINS
+    period = np.where(phases.period < duration, phases.period, duration)
+    wanted = np.ceil(period * noise.shape.f_knee * POINTS_PER_KNEE_PERIOD)
+    bins = np.maximum(wanted, _LEAST_TURN_POINTS)
+    interval = np.where(table["sample_interval"] > 0, table["sample_interval"], duration)
+    each = np.column_stack(
+        [rows, table["number"], bins, np.ceil(duration / period * bins), table["gaps"]]
     )
-    steps = np.round(duration / period * bins)
-    per_ring = np.array([rows, noise.numbers[rows], bins, steps], np.int64).T.copy()
-    scale = np.sqrt(rings.table["sample_interval"])
+    gap = (table["flagged"] + table["not_finite"]) / np.maximum(table["gaps"], 1)
+    times, hits = (
+        np.column_stack([duration, period, interval, gap]),
+        rings.entries.hits.astype(float),
+    )
 
     def fold(a: int, b: int) -> None:
-        assert noise.drift is not None
-        own = per_ring[a:b], duration[a:b], scale[a:b], rings.bounds[a : b + 1]
-        _fold(noise.drift, *own, phases.turns, values)
+        own = each[a:b].astype(np.int64), times[a:b], rings.bounds[a : b + 1]
+        _fold(drift, *own, phases.turns, phases.order, hits, values)
 
     over_ranges(fold, len(rings))
     return values
@@ -94,27 +104,128 @@ def _fill_white(key: int, numbers: np.ndarray, bounds: np.ndarray, values: np.nd
 @kernel
 def _fold(
     drift: Drift,
-    per_ring: np.ndarray,
-    duration: np.ndarray,
-    scale: np.ndarray,
+    each: np.ndarray,
+    times: np.ndarray,
     bounds: np.ndarray,
     turns: np.ndarray,
+    order: np.ndarray,
+    hits: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    for r in range(duration.size):
-        row, number, bins, steps = per_ring[r, 0], per_ring[r, 1], per_ring[r, 2], per_ring[r, 3]
-        path, folded = drift_path(drift, row, number, duration[r], steps), np.zeros(bins + 1)
-        for first in range(0, steps, bins):
-            turn = path[first : min(first + bins, steps)]
-            for k in range(turn.size):
-                folded[k] += turn[k]
-        for k in range(bins):
-            folded[k] *= scale[r] / (steps // bins + (k < steps % bins))
-        folded[bins] = folded[0]
+    for r in range(len(each)):
+        row, number, bins, steps = each[r, 0], each[r, 1], each[r, 2], each[r, 3]
+        duration, period, interval = times[r, 0], times[r, 1], times[r, 2]
+        path, own = drift_path(drift, row, number, duration, steps), slice(bounds[r], bounds[r + 1])
         # Rings do not record the phase at which they start, and no statistic depends on it.
-        origin = uniform(draw(drift.key, -1), number)
-        for i in range(bounds[r], bounds[r + 1]):
-            phase = turns[i] + origin
-            place = (phase - np.floor(phase)) * bins
-            k = min(int(place), bins - 1)
-            values[i] = folded[k] + (place - k) * (folded[k + 1] - folded[k])
+        origin, samples = uniform(draw(drift.key, -1), number), duration / interval
+        _mean_over_turns(path, bins, turns[own], origin, hits[own], samples, values[own])
+        # The entries' arcs, end to end in the order of their phases. Times count samples.
+        along, edge = order[own], np.zeros(bounds[r + 1] - bounds[r] + 1)
+        for j in range(along.size):
+            edge[j + 1] = edge[j] + hits[bounds[r] + along[j]]
+        if along.size:
+            stretch = period / interval / edge[-1]
+            for j in range(edge.size):
+                edge[j] *= stretch
+            gained, mean = _uneven_catch(path, edge, samples)
+            _leave_gaps(
+                path,
+                edge,
+                samples,
+                mean,
+                each[r, 4],
+                times[r, 3],
+                draw(drift.key, -2 - number),
+                gained,
+            )
+            for j in range(along.size):
+                i = bounds[r] + along[j]
+                values[i] = np.sqrt(interval) * (values[i] + gained[j] / hits[i])
+
+
+@kernel
+def _mean_over_turns(
+    path: np.ndarray,
+    bins: int,
+    turns: np.ndarray,
+    origin: float,
+    hits: np.ndarray,
+    samples: float,
+    values: np.ndarray,
+) -> None:
+    """Over each entry's arc, which is as long as its share of the samples."""
+    steps, folded = path.size - 1, np.zeros(bins)
+    for first in range(0, steps, bins):
+        turn = path[first : min(first + bins, steps)]
+        for k in range(turn.size):
+            folded[k] += turn[k]
+    integral = np.zeros(2 * bins + 2)
+    for k in range(2 * bins + 1):
+        visits = steps // bins + (k % bins < steps % bins)
+        integral[k + 1] = integral[k] + folded[k % bins] / visits
+    for i in range(values.size):
+        arc = min(hits[i] / samples, 1.0)
+        enters = turns[i] + origin - arc / 2
+        enters, length = (enters - np.floor(enters)) * bins, arc * bins
+        values[i] = (_between(integral, enters + length) - _between(integral, enters)) / length
+
+
+@kernel
+def _uneven_catch(
+    path: np.ndarray, edge: np.ndarray, samples: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sum that each arc gains, and its mean drift.
+
+    Follows how far a sample overshoots each edge, turn by turn. What crosses an edge is lost to
+    one arc and gained by the next, so this term has no power at low harmonics.
+    """
+    size, scale, per_turn = edge.size - 1, (path.size - 1) / samples, edge[-1]
+    count, overshoots = np.zeros(size), np.zeros(size)
+    drifts, products = np.zeros(size), np.zeros(size)
+    for turn in range(int(samples / per_turn) + 1):
+        for j in range(size):
+            time = turn * per_turn + edge[j]
+            within = 1.0 if time < samples else 0.0
+            overshoot = within * (np.ceil(time) - time)
+            drift = within * path[np.uint32(min(time, samples) * scale)]
+            count[j] += within
+            overshoots[j] += overshoot
+            drifts[j] += drift
+            products[j] += overshoot * drift
+    gained = np.zeros(size)
+    for j in range(size):
+        drifts[j] /= max(count[j], 1.0)
+        crossing = products[j] - overshoots[j] * drifts[j]
+        gained[j] -= crossing
+        gained[j - 1] += crossing
+    return gained, drifts
+
+
+@kernel
+def _leave_gaps(
+    path: np.ndarray,
+    edge: np.ndarray,
+    samples: float,
+    mean: np.ndarray,
+    gaps: int,
+    length: float,
+    key: int,
+    gained: np.ndarray,
+) -> None:
+    """As many gaps as the ring has, of its mean length, one in each equal stretch of time."""
+    scale, per_turn = (path.size - 1) / samples, edge[-1]
+    for gap in range(gaps):
+        time = gap * samples / gaps + uniform(key, gap) * max(samples / gaps - length, 0.0)
+        phase, remaining = time % per_turn, length
+        j = np.intp(first_at_least(edge, 1, mean.size, phase)) - 1
+        while remaining > 0:
+            taken = min(remaining, edge[j + 1] - phase)
+            gained[j] -= taken * (path[int(min(time, samples) * scale)] - mean[j])
+            time, remaining, j = time + taken, remaining - taken, (j + 1) % mean.size
+            phase = edge[j]
+
+
+@inlined
+def _between(nodes: np.ndarray, place: float) -> float:
+    k = int(place)
+    return nodes[k] + (place - k) * (nodes[k + 1] - nodes[k])

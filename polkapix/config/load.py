@@ -15,7 +15,8 @@ from polkapix.formats.text import read_yaml
 
 def load_config(files: Iterable[str | Path], overrides: Mapping[str, Any] | None = None) -> Config:
     """Later files, and then `overrides`, replace the keys that they name."""
-    files, given = list(files), {}
+    files = list(files)
+    given: dict[str, Any] = {}
     for layer in [*map(read_yaml, files), overrides or {}]:
         given = merged(given, layer)
     try:

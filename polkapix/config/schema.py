@@ -26,7 +26,7 @@ from polkapix.config.stages import (
 )
 from polkapix.errors import listing
 from polkapix.limits import MAX_DETECTORS
-from polkapix.sphere.solar import MAX_SOLAR_SPEED_KM_S, SOLAR_DIPOLES
+from polkapix.sphere.solar import SOLAR_DIPOLES
 
 Model = TypeVar("Model", bound=Section)
 SkyStage = TypeVar("SkyStage", bound=SkyModelSettings)
@@ -73,7 +73,9 @@ class Config(Section):
     """As a user writes it. `resolved` fills in what follows from the rest."""
 
     output: Annotated[str, Field(min_length=1)] = "results/run"
-    detectors: Annotated[list[DetectorSettings], Field(max_length=MAX_DETECTORS)] = []
+    detectors: Annotated[list[DetectorSettings], Field(max_length=MAX_DETECTORS)] = Field(
+        default_factory=list
+    )
     detector_table: str | None = None
     timelines: TimelineFiles | None = None
     simulation: SimulationSettings | None = None
@@ -195,10 +197,6 @@ def _check_resolutions(config: Config) -> None:
 
 
 def _check_dipole(config: Config) -> None:
-    if config.solar_velocity[0] > MAX_SOLAR_SPEED_KM_S:
-        raise ValueError(
-            f"solar_dipole.speed_km_s: at most {MAX_SOLAR_SPEED_KM_S:g}; is it in m/s?"
-        )
     calibrated = config.calibration.method != "none"
     if calibrated and config.dipole != "total":
         raise ValueError(

@@ -32,7 +32,11 @@ def write_archive(path: str | Path, content: Mapping[str, Any]) -> None:
     values = {name: value for name, value in content.items() if name not in arrays}
     header = json.dumps({"version": FORMAT_VERSION, "values": values, "arrays": layout}).encode()
     with atomic_path(path) as partial, partial.open("wb") as file:
-        for part in [_MAGIC + header + b"\n", *(a.reshape(-1).view("u1") for a in arrays.values())]:
+        parts: list[Any] = [
+            _MAGIC + header + b"\n",
+            *(a.reshape(-1).view("u1") for a in arrays.values()),
+        ]
+        for part in parts:
             file.write(part)
             file.write(bytes(-file.tell() % _ALIGNMENT))
 
@@ -56,7 +60,7 @@ def read_archive(path: str | Path) -> dict[str, Any]:
             data = np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY), "u1")
     content = header["values"]
     for name, (descr, shape, offset) in header["arrays"].items():
-        dtype = descr_to_dtype(descr if isinstance(descr, str) else [tuple(f) for f in descr])
+        dtype = descr_to_dtype(descr if isinstance(descr, str) else list(map(tuple, descr)))  # type: ignore[arg-type]
         end = start + offset + int(np.prod(shape)) * dtype.itemsize
         if end > data.size:
             raise damaged
@@ -74,7 +78,7 @@ def load(path: str | Path, kind: type[Record]) -> Record:
 
 
 def _flattened(record: Any, prefix: str) -> dict[str, Any]:
-    content = {}
+    content: dict[str, Any] = {}
     for field in fields(record):
         value, name = getattr(record, field.name), prefix + field.name
         content |= _flattened(value, f"{name}.") if is_dataclass(value) else {name: value}

@@ -67,14 +67,14 @@ class Needs:
                 cure = _MEMORY_CURES.get(stage, "lower destriping.nside and calibration.nside")
                 raise PolkapixError(
                     f"the stage {stage} needs about {needed:.1f} GB of memory, and there are "
-                    f"{memory:.1f}: {cure}; or run on a cluster, with cluster.memory_gb set to a node's"
+                    f"{memory:.1f}: {cure}; or use a cluster, and set cluster.memory_gb"
                 )
         folder = next(path for path in (self.work, *self.work.absolute().parents) if path.exists())
         free = cluster.disk_gb or shutil.disk_usage(folder).free / 1e9
         if self.disk_gb > free:
             largest = max(self.stages, key=lambda stage: self.stages[stage][2])
             raise PolkapixError(
-                f"this run needs about {self.disk_gb:.3g} GB of disk, most of it for {largest}, and "
+                f"this run needs about {self.disk_gb:.3g} GB of disk, mostly for {largest}, and "
                 f"{free:.3g} GB are free: make room (see `polkapix clean`), choose another output, "
                 "or lower rings.nside"
             )

@@ -117,7 +117,7 @@ class Plan:
         settings = stages | self.method()
         return Task(
             "iterations",
-            settings["method"],
+            self.config.calibration.method,
             settings,
             inputs | {"first_guess": self.first_guess},
             cost,
@@ -166,7 +166,9 @@ class Plan:
                 _known(self.config.destriping.nside),
             )
             inputs["destriping"] = {"mask": self.mask(self.config.destriping)}
-        cost = self.size.projection(maps["nside"], 1 + max(len(split.sets or ()), 3), own_nside)
+        cost = self.size.projection(
+            self.projection["nside"], 1 + max(len(split.sets or ()), 3), own_nside
+        )
         return Task("split", str(split.name), settings, inputs, cost)
 
     @cached_property

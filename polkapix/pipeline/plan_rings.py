@@ -101,7 +101,7 @@ class SimulatedRings:
         size = self.size
         entries = size.entries(size.ring_nside)
         ranges = self._ranges(max(size.samples / _RANGE_SAMPLES, entries / _RANGE_ENTRIES))
-        tasks = {}
+        tasks: RingTasks = {}
         for sky, horn in self.horns:
             common = ring_settings(self.config, half) | self._horn_settings([horn])
             made = [
@@ -141,7 +141,7 @@ class SimulatedRings:
         return list(horns.values())
 
     def simulated(self, detector: DetectorSettings) -> SimulatedDetector:
-        """The noise is simulation.noise.sigma, else the detector's sigma, else the paper's depth."""
+        """Its noise is simulation.noise.sigma, else its own sigma, else at the paper's depth."""
         entry, stated = self.settings.focal_plane[detector.name], self.settings.noise.sigma
         sigma = abs(entry.true_gain) * (
             self.settings.scan.paper_depth_sigma if stated is None else stated

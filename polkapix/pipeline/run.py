@@ -21,7 +21,7 @@ from polkapix.pipeline.tasks import Task
 
 
 class Run:
-    """`studies` are those asked for. Any that this configuration has finished stay in its results."""
+    """`studies` are those asked for. Those already done for this configuration stay too."""
 
     def __init__(self, config: Config, studies: Iterable[str] = ()) -> None:
         self.config, self.studies = config, set(studies)
@@ -91,7 +91,7 @@ class Run:
                     write_text(path, json.dumps(task.description, indent=1))
         except OSError as error:
             raise PolkapixError(
-                f"output: cannot write in {self.work} ({error.strerror}): make room, or choose another"
+                f"output: cannot write in {self.work} ({error.strerror}): make room, or change it"
             ) from None
 
     def failures(self, since: float) -> list[str]:

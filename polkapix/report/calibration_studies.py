@@ -114,7 +114,8 @@ def iteration(results: Sequence[Result]) -> Section:
     convergence, convergence_axes = panels(len(methods), 3)
     biases, bias_axes = panels(1, len(methods), 3.6, sharey=True)
     spectra, spectra_axes = panels(2 * len(methods), 3, 2.8)
-    summary, residuals, maps = [], [], {}
+    summary, residuals = [], []
+    maps: dict[str, np.ndarray] = {}
     for i, (method, roles) in enumerate(methods.items()):
         campaigns = {result.facts["noise"]: result.product for result in roles["campaign"]}
         first, systematic = campaigns["white"][0], _bias(roles["noiseless"][0])

@@ -28,7 +28,7 @@ def monte_carlo_section(folder: Path) -> Section:
         _, *rows = read_csv(folder / "spectra.csv")
         tables = {m: np.array([row[2:] for row in rows if row[0] == m], float).T for m in models}
         figure, axes = panels(2, 3)
-        draw_spectra(axes, tables, [tables[models[0]][-3:, 0]])
+        draw_spectra(axes, tables, tables[models[0]][-3:, 0])
         caption = (
             "Mean spectra of the residual: the map, less one of the signal and white noise alone."
         )

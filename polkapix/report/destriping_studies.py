@@ -1,4 +1,4 @@
-"""Figures and tables of the studies of the scan and of destriping (the paper's sections 5 and 6)."""
+"""Figures and tables for the scan and for destriping (the paper's sections 5 and 6)."""
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
@@ -46,7 +46,7 @@ def draw_residuals(
     means = {label: spectrum_statistics(each)[0] for label, each in campaigns.items()}
     white = next(iter(campaigns.values()))[0].white_levels
     assert white is not None
-    draw_spectra(axes, means, [white], title)
+    draw_spectra(axes, means, white, title)
     return [
         [label, *(_mean(mean[k, band]) / white[k] for k in range(3) for band in _BANDS.values())]
         for label, mean in means.items()

@@ -1,6 +1,6 @@
 """The kinds of figure that several sections draw."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cache
 from typing import Any, Literal
 
@@ -101,21 +101,19 @@ def banded(spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def draw_spectra(
-    axes: Sequence[Any],
+    axes: np.ndarray,
     curves: Mapping[str, np.ndarray],
-    white: Sequence[np.ndarray],
+    white: np.ndarray,
     title: str = "",
 ) -> None:
-    """One axis for each of the first SPECTRA. `white` has the white levels of all curves, or each."""
+    """One axis for each of the first SPECTRA."""
     for k, axis in enumerate(axes):
         for label, spectra in curves.items():
             ell, power = banded(spectra[k] * MICRO**2)
             axis.plot(ell, power, label=plain(label))
-        for i, levels in enumerate(white if k < 3 else ()):
-            colour, label = (f"C{i}", None) if len(white) > 1 else ("k", "white noise")
-            axis.axhline(
-                levels[k] * MICRO**2, color=colour, linestyle="--", linewidth=1, label=label
-            )
+        if k < white.size:
+            style = {"color": "k", "linestyle": "--", "linewidth": 1}
+            axis.axhline(white[k] * MICRO**2, label="white noise", **style)
         positive = k < 3 and any((spectra[k] > 0).any() for spectra in curves.values())
         axis.set(xscale="log", yscale="log" if positive else "linear", xlabel="multipole ℓ")
         axis.set(title=f"{SPECTRA[k]}{': ' if title else ''}{title}", ylabel="$C_\\ell$ (µK²)")

@@ -86,7 +86,7 @@ def splits_section(folders: Sequence[Path]) -> Section:
         section.show(name, figure, f"Half the difference of the first two parts of {name}.")
         table = np.array(read_csv(path.with_name(f"{path.stem}_spectra.csv"))[1:], float)
         figure, axes = panels(1, 3)
-        draw_spectra(axes, {name: table.T[1:]}, [table[0, -3:]])
+        draw_spectra(axes, {name: table.T[1:]}, table[0, -3:])
         section.show(f"{name}_spectra", figure, "Its spectra, beside the white-noise level.")
         rows.append((name, keywords["OFFSETS"], null.solved[0].mean(), *chi_square_per_pixel(null)))
     header = ["split", "offsets", "sky fraction", "χ² of I", "χ² of Q", "χ² of U"]

@@ -59,29 +59,19 @@ def _show_gains(
 ) -> None:
     gains, days = solution.gains, _step_means(solution, _days(solution))
     drifting = gains.value.shape[1] > 1
-    figure, axes = panels(1, 1 + (true is not None) + drifting, 3.6)
-    for i, (d, name) in enumerate(_drawn_detectors(gains)):
-        mean, when = np.nanmean(gains.value[d]), days[d] if drifting else [name]
-        for axis, reference in zip(
-            axes, [mean] + ([] if true is None else [true[d]]), strict=False
-        ):
-            deviation, style = gains.value[d] / reference - 1, {"color": f"C{i}", "linestyle": ""}
-            axis.errorbar(
-                when, deviation, abs(diagnostics.correlated_error[d] / mean), lw=0.8, **style
+    references = {} if true is None else {"gain / truth − 1": true}
+    if drifting or true is None:
+        means = np.nansum(gains.value, axis=1) / np.maximum(np.isfinite(gains.value).sum(1), 1)
+        references = {"gain / its mean − 1": means[:, None]} | references
+    figure, axes = panels(1, len(references) + drifting, 3.6)
+    for axis, (label, reference) in zip(axes, references.items(), strict=False):
+        for i, (d, name) in enumerate(_drawn_detectors(gains)):
+            point = (days[d] if drifting else [name]), gains.value[d] / reference[d] - 1
+            thin, thick = (
+                abs(e[d] / reference[d]) for e in (diagnostics.correlated_error, gains.error)
             )
-            axis.errorbar(
-                when,
-                deviation,
-                abs(gains.error[d] / mean),
-                marker="o",
-                ms=3,
-                lw=2.5,
-                label=name,
-                **style,
-            )
-    for axis, label in zip(
-        axes, ["gain / its mean − 1"] + ["gain / truth − 1"] * (true is not None), strict=False
-    ):
+            axis.errorbar(*point, thin, fmt="none", color=f"C{i}", lw=0.8)
+            axis.errorbar(*point, thick, fmt="o", color=f"C{i}", ms=4, lw=2.5, label=name)
         axis.set(xlabel="day" if drifting else "", ylabel=label)
         axis.axhline(0, color="k", linewidth=0.5)
         axis.margins(x=0.05 if drifting else 0.2)
@@ -160,8 +150,8 @@ def rings_section(solution: Solution, diagnostics: Diagnostics) -> Section:
     if outlier.any():
         worst = np.argsort(np.where(outlier, -diagnostics.chi_square, np.inf))
         section.tabulate(
-            f"Rings whose χ² is over {OUTLIER_SIGMAS:g} σ above their detector's, worst first. They "
-            "stay in the map unless you flag them. offsets.fits marks them all.",
+            f"Rings whose χ² is over {OUTLIER_SIGMAS:g} σ above their detector's, worst first. "
+            "They stay in the map unless you flag them. offsets.fits marks them all.",
             ["detector", "ring", "χ² per degree of freedom"],
             (
                 (

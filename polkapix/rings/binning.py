@@ -135,7 +135,7 @@ def bin_ring(
     """
     slot, signal, flag = slots.of_sample[first:last], signal[first:last], flag[first:last]
     sums = np.zeros((slots.pixel.size, 8))
-    row.flagged = _accumulate(located, first, slot, signal, flag, has_dipole, sums)
+    row.flagged, row.gaps = _accumulate(located, first, slot, signal, flag, has_dipole, sums)
     hits, total, lowest, highest, visited = 0.0, 0.0, np.inf, -np.inf, 0
     for k in range(len(sums)):
         hits, total = hits + sums[k, 0], total + sums[k, 1]
@@ -164,20 +164,20 @@ def _accumulate(
     flag: np.ndarray,
     has_dipole: bool,
     sums: np.ndarray,
-) -> int:
-    """Add one ring's usable samples to its pixels, and return how many were flagged."""
+) -> tuple[int, int]:
+    """Add one ring's usable samples to its pixels. Count the flagged ones, and the gaps."""
     cos, sin, solar = located.cos[first:], located.sin[first:], located.solar[first:]
     moving, coupling = located.moving[first:], located.coupling[first:]
-    flagged, rows = 0, sums.reshape(-1, 1, QUAD)
+    flagged, gaps, dropped, rows = 0, 0, -2, sums.reshape(-1, 1, QUAD)
     for i in range(slot.size):
         if not _usable(slot[i], flag[i], signal[i]):
-            flagged += flag[i]
+            flagged, gaps, dropped = flagged + flag[i], gaps + (dropped < i - 1), i
             continue
         k = 2 * np.int64(np.uint32(slot[i]))
         store(rows, k, load(rows, k) + quad(1, signal[i], cos[i], sin[i]))
         if has_dipole:
             store(rows, k + 1, load(rows, k + 1) + quad(solar[i], moving[i], coupling[i], 0))
-    return flagged
+    return flagged, gaps
 
 
 @kernel

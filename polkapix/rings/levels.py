@@ -22,7 +22,7 @@ class Levels(NamedTuple):
 def detector_levels(rings: RingSet) -> Levels:
     baselines, gain = rings.baselines, first_gains(rings)
     sigma = np.full(gain.size, np.nan)
-    for d in np.flatnonzero(np.isfinite(gain)):
+    for d in np.flatnonzero(np.isfinite(gain)).tolist():
         detector, table = rings.detectors[d], baselines.table[baselines.of(d)]
         # Noiseless data still need weights, and rounding is the only noise that they have.
         sigma[d] = detector.sigma or max(white_noise(detector.name, table), 1e-9 * abs(gain[d]))

@@ -11,6 +11,7 @@ from polkapix.limits import checked_nside
 from polkapix.progress import progress
 from polkapix.rings.batches import batches_of
 from polkapix.rings.binning import bin_ring, find_slots, slot_directory
+from polkapix.rings.pace import measure_pace
 from polkapix.rings.rings import RING_ROW, Entries, Rings, concatenate, whole_rings
 from polkapix.sphere.dipole import Motion
 from polkapix.sphere.frames import frame_named, rotation
@@ -101,7 +102,10 @@ def _batch_rings(
     solar_dipole: str | Sequence[float],
     half: Half | None,
 ) -> Rings:
-    time, velocity, table = timeline.time, timeline.velocity, _ring_table(timeline, *spans.T)
+    time, velocity, table = timeline.time, timeline.velocity, np.zeros(len(spans), RING_ROW)
+    table["number"] = timeline.ring[spans[:, 0]]
+    table["start"], table["stop"] = time[spans[:, 0]], time[spans[:, 1] - 1]
+    measure_pace(time, timeline.theta, timeline.phi, spans, table)
     assert not isinstance(velocity, np.ndarray)
     entries, bounds = Entries.empty(time.size), np.zeros(len(spans) + 1, np.int64)
     fault = _compress(
@@ -157,25 +161,8 @@ def _compress(
                 if pixels[i] == OUT_OF_RANGE and not flag[ring][i]:
                     return spans[r, 0] + i
         slots = find_slots(pixels[:size], nside, directory)
-        samples = signal[ring], flag[ring], np.int64(0), size
+        samples = signal[ring], flag[ring], int(np.int64(0)), size
         bounds[r + 1] = bin_ring(
             located, slots, *samples, has_dipole, complex(1), table[r], entries, bounds[r]
         )
     return -1
-
-
-def _ring_table(timeline: Timeline, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """The time between samples and the speed on the sky are medians of nine steps in each ring."""
-    table = np.zeros(first.size, RING_ROW)
-    table["number"] = timeline.ring[first]
-    table["start"], table["stop"] = timeline.time[first], timeline.time[last - 1]
-    before = (first + np.linspace(0, 1, 9)[:, None] * np.maximum(last - first - 2, 0)).astype(int)
-    steps = np.array([before, np.minimum(before + 1, last - 1)])
-    theta, phi = timeline.theta[steps], timeline.phi[steps]
-    with np.errstate(all="ignore"):
-        haversine = np.sin((theta[1] - theta[0]) / 2) ** 2
-        haversine += np.sin(theta[0]) * np.sin(theta[1]) * np.sin((phi[1] - phi[0]) / 2) ** 2
-        interval = timeline.time[steps[1]] - timeline.time[steps[0]]
-        speed = 2 * np.arcsin(np.sqrt(haversine)) / interval
-    table["sample_interval"], table["scan_speed"] = np.sort([interval, speed], axis=1)[:, 4]
-    return table

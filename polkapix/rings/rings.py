@@ -10,18 +10,19 @@ from polkapix.errors import PolkapixError
 from polkapix.timelines.detector import Detector
 
 # One row per ring. `level` is the mean signal, kept apart so that a large constant costs the
-# entries no digits. The noise_* sums are those of `binning.noise_sums`.
+# entries no digits. `gaps` counts runs of dropped samples. The noise_* sums are those of `binning.noise_sums`.
 RING_ROW = np.dtype(
     [
         ("number", "<i8"),
         ("start", "<f8"),
         ("stop", "<f8"),
         ("sample_interval", "<f8"),
-        ("scan_speed", "<f8"),
+        ("spin_rate", "<f8"),
         ("level", "<f8"),
         ("hits", "<i8"),
         ("flagged", "<i8"),
         ("not_finite", "<i8"),
+        ("gaps", "<i8"),
         ("stuck", "<i8"),
         ("noise_weight", "<f8"),
         ("noise_signal", "<f8"),

@@ -145,6 +145,6 @@ class RingSet:
 
 
 def _bounded(rings: Rings) -> Iterator[Rings]:
-    cuts = np.flatnonzero(np.diff(rings.bounds[:-1] // _BLOCK_ENTRIES, prepend=-1))
+    cuts = np.flatnonzero(np.diff(rings.bounds[:-1] // _BLOCK_ENTRIES, prepend=-1)).tolist()
     for first, last in zip(cuts, [*cuts[1:], len(rings)], strict=True):
         yield rings.part(first, last)

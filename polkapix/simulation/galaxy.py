@@ -53,7 +53,7 @@ def galaxy_map(seed: int, frequency_ghz: float, nside: int) -> np.ndarray:
     x = _H_OVER_K * frequency_ghz / T_CMB
     to_cmb = np.expm1(x) ** 2 / (x * x * np.exp(x))
     ordered = np.cos(latitude) ** 2 * (0.3 + 0.7 * np.sin(longitude - np.radians(80)) ** 2)
-    field = _turbulence(seed, nside) + [0.7 * ordered, 0 * ordered]
+    field = _turbulence(seed, nside) + np.outer([0.7, 0], ordered)
     clouds = {name: _clouds(seed, name, nside) for name in {c.clouds for c in COMPONENTS.values()}}
     iqu = np.zeros((3, longitude.size))
     for component in COMPONENTS.values():

@@ -7,7 +7,7 @@ import numpy as np
 
 from polkapix.compiled import kernel
 from polkapix.config.simulation import SimulatedDetector, SimulationSettings
-from polkapix.prefetch import AHEAD, prefetch
+from polkapix.prefetch import prefetch, upcoming
 from polkapix.progress import progress
 from polkapix.rings.binning import bin_ring, find_slots, slot_directory
 from polkapix.rings.make import Half, motion_between
@@ -131,7 +131,7 @@ class Horn:
         row["number"], row["sample_interval"] = scan.numbers[ring], scan.interval
         row["start"] = scan.start[ring]
         row["stop"] = scan.start[ring] + (scan.samples[ring] - 1) * scan.interval
-        row["scan_speed"] = scan.spin_rate[ring] * np.sin(np.radians(scan.settings.opening_deg))
+        row["spin_rate"] = scan.spin_rate[ring]
         return row
 
     def _record(
@@ -168,7 +168,7 @@ def _add_sky(
     pixel, cos, sin, solar, moving, _ = located
     sky, along, across = stokes.reshape(-1), response.real, response.imag
     for i in range(signal.size):
-        prefetch(sky, 3 * (pixel[min(i + 2 * AHEAD, signal.size - 1)] >> shift))
+        prefetch(sky, 3 * (upcoming(pixel, i) >> shift))
         place = 3 * np.int64(np.uint32(pixel[i] >> shift))
         q, u = along * cos[i] - across * sin[i], across * cos[i] + along * sin[i]
         seen = offset + sky[place] + q * sky[place + 1] + u * sky[place + 2]

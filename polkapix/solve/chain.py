@@ -42,7 +42,8 @@ class Chain:
 
     def stages(self, rings: RingSet) -> tuple[Destriper | None, Calibration | None]:
         table: Callable[[int], PixelTable] = cache(partial(sort_by_pixel, rings))
-        destriper, calibrator = (
-            stage and stage.on(table(stage.nside)) for stage in (self.destriping, self.calibration)
-        )
-        return destriper, calibrator and Calibration(calibrator, self.method, self.calibrator)
+        first, second = self.destriping, self.calibration
+        destriper = first.on(table(first.nside)) if first else None
+        if second is None:
+            return destriper, None
+        return destriper, Calibration(second.on(table(second.nside)), self.method, self.calibrator)

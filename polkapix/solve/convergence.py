@@ -21,7 +21,7 @@ def require_convergence(changes: Sequence[float], tolerance: float) -> None:
     if not changes[-1] < tolerance:
         history = ", ".join(f"{change:.2e}" for change in changes)
         raise PolkapixError(
-            f"the gains did not converge to {tolerance:g} in {len(changes)} iterations. The largest "
-            f"change in each: {history}. If these still fall, raise calibration.max_iterations or "
-            "calibration.tolerance; if not, check the first gains, the pointing and the velocity"
+            f"the gains did not converge to {tolerance:g} in {len(changes)} iterations. The "
+            f"largest change in each: {history}. If these still fall, raise "
+            "calibration.max_iterations; if not, check the first gains, pointing and velocity"
         )

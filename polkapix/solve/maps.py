@@ -7,7 +7,7 @@ import numpy as np
 
 from polkapix.compiled import kernel
 from polkapix.errors import PolkapixError
-from polkapix.prefetch import AHEAD, prefetch
+from polkapix.prefetch import prefetch, upcoming
 from polkapix.progress import progress
 from polkapix.rings.rings import Entries
 from polkapix.rings.ringset import Baselines, RingSet
@@ -113,7 +113,7 @@ def _coadd(
             first_at_least(pixel, bounds[r], bounds[r + 1], low),
             first_at_least(pixel, bounds[r], bounds[r + 1], high),
         ):
-            soon = 10 * pixel[min(np.intp(i) + AHEAD, pixel.size - 1)]
+            soon = 10 * upcoming(pixel, i)
             prefetch(flat, soon)
             prefetch(flat, soon + 9)
             y = signal[i] * ring_scale - ring_shift - solar_share * solar[i] - moving[i]

@@ -38,9 +38,9 @@ class Destriper:
         operator = OffsetOperator(self.sky, gains.weight)
         if not operator.diagonal.any():
             raise PolkapixError(
-                f"no pixel at nside {self.sky.table.nside} ties rings together: all are masked, seen "
-                "once, or seen at too few angles to separate Q and U. Use a smaller mask or a lower "
-                "nside, or fit intensity alone (polarization_nside: null)"
+                f"no pixel at nside {self.sky.table.nside} ties rings together: all are masked, "
+                "seen once, or seen at too few angles to separate Q and U. Use a smaller mask or "
+                "a lower nside, or fit intensity alone (polarization_nside: null)"
             )
         return operator
 
@@ -50,7 +50,7 @@ class Destriper:
         return conjugate_gradient(operator, b, start, self.tolerance, self.max_steps)
 
     def offsets(self, gains: Gains, earlier: Offsets | None = None) -> Offsets:
-        """Solve F x = ΓᵀN⁻¹Z (signal/g − dipole), starting from earlier offsets if there are any."""
+        """Solve F x = ΓᵀN⁻¹Z (signal/g − dipole), starting from the earlier offsets, if any."""
         table, operator = self.sky.table, self.operator(gains)
         zero = np.zeros(len(table.baselines))
         b = operator.remove_sky(table.values(gains.inverse, zero, CALIBRATORS["total"]))

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from polkapix.compiled import inlined, kernel
+from polkapix.lanes import load, parts, quad, response, store, zero_like
 from polkapix.prefetch import prefetch
-from polkapix.lanes import load, parts, response, store, quad, zero_like
 from polkapix.solve.stokes import inverse_2x2, well_conditioned
 
 # While a pixel's entries are read again from the cache, memory is free to bring later pixels'.
@@ -114,7 +114,7 @@ def fit_and_sum(
     """Fit the sky to v = template · x[baseline] in patches first:last. x has one or LANES columns.
 
     With no template, v = x[baseline], and Σ hits · (the fitted sky) goes to each baseline's `sums`.
-    With one, Σ hits · Zv does, Σ hits · template · Zv goes to `template_sums`, and Zv to `residual`.
+    With one, Σ hits · Zv does, Σ hits · template · Zv goes to `template_sums` and Zv to `residual`.
     """
     geometry, start, patch, by_pixel, by_patch = fit
     zero = zero_like(x)
@@ -213,7 +213,7 @@ def link_baselines(fit: SkyFit, active: np.ndarray) -> np.ndarray:
             break
         root = -1
         for e in range(start[p], start[p + 1] if by_pixel[p, 0] else start[p]):
-            other = np.int64(geometry[e].baseline)
+            other = int(np.int64(geometry[e].baseline))
             if not active[other] or parent[other] == root:
                 continue
             while parent[other] != other:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from polkapix.compiled import inlined, kernel
-from polkapix.prefetch import AHEAD, prefetch
+from polkapix.prefetch import prefetch, upcoming
 from polkapix.progress import progress
 from polkapix.rings.rings import COUPLING_UNIT_K, Entries, bounds_of
 from polkapix.rings.ringset import Baselines, RingSet
@@ -123,7 +123,7 @@ def _fill(
             first_at_least(pixel, bounds[r], bounds[r + 1], low),
             first_at_least(pixel, bounds[r], bounds[r + 1], high),
         ):
-            soon = cursor[np.uintp(pixel[min(np.intp(i) + AHEAD, pixel.size - 1)])]
+            soon = cursor[np.uintp(upcoming(pixel, i))]
             prefetch(geometry, soon)
             prefetch(data, soon)
             place = np.uintp(cursor[np.uintp(pixel[i])])

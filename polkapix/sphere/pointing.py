@@ -15,6 +15,7 @@ BLOCK = 416
 _LARGEST_THETA = float(np.float32(np.pi))
 _LARGEST_ANGLE = 1e6
 _ROOT_SIX = 6**0.5
+_HALF_PI_ROUNDING = float(np.cos(np.pi / 2))
 
 
 class Located(NamedTuple):
@@ -106,9 +107,9 @@ def _locate_unrotated(
         usable = (abs(theta[i]) < 4) & (abs(phi[i]) < _LARGEST_ANGLE)
         colatitude, turns = (theta[i] if usable else 0.0), (phi[i] if usable else 0.0) * (2 / np.pi)
         turns -= 4 * np.floor(turns * 0.25)
-        latitude = np.pi / 2 - colatitude
+        latitude = (np.pi / 2 - colatitude) + _HALF_PI_ROUNDING
         half = narrow_sin(0.5 * min(colatitude, abs(np.pi - colatitude)))
-        # Pixels meet on the equator, so z must be exactly 0 there.
+        # Pixels meet on the equator, so z needs all its digits there.
         z = np.copysign(1 - 2 * half * half, latitude) if abs(latitude) > 1e-6 else latitude
         pixel[i], falling[i] = lattice_point(z, _ROOT_SIX * half, wrapped(turns), nside)
     _number_pixels(pixel, falling, nside)

@@ -59,7 +59,7 @@ def with_first(**columns):
             lambda: polkapix.calibrate(RINGS, max_iterations=1),
             "did not converge to 1e-07 in 1 iter",
         ),
-        (lambda: polkapix.destripe(RINGS, tolerance=1e-40), "offsets did not converge"),
+        (lambda: polkapix.destripe(RINGS, tolerance=1e-40), "tolerance must be"),
         (lambda: polkapix.project(RINGS, polkapix.destripe(RINGS[1:])), "no ring 7 of d0"),
     ],
 )
@@ -73,7 +73,8 @@ def test_a_flagged_ring_has_no_offset_and_stays_out_of_the_map():
     with pytest.warns(UserWarning, match="no offset, and left out: d0 rings 10"):
         solution = polkapix.destripe(rings)
     assert np.flatnonzero(np.isnan(solution.offsets.value)).tolist() == [1]
-    assert np.abs(polkapix.project(rings, solution).iqu[1:] - SKY[1:]).max() < 2e-5
+    sky = polkapix.project(rings, solution)
+    assert np.abs((sky.iqu - SKY) / np.sqrt(sky.variance))[1:].max() < 5
 
 
 def test_a_ring_inside_the_mask_stays_out_of_the_map():

@@ -65,7 +65,7 @@ def test_noise_on_rings_is_like_noise_in_timelines(model):
     ]
     for band in (slice(0, 60), slice(60, 200), slice(200, 450), slice(450, 900)):
         difference = np.log(spectra[0][band] / spectra[1][band])
-        # The logarithm of a ratio of two periodograms has a variance of π²/3; the window doubles it.
+        # The log of a ratio of two periodograms has a variance of π²/3; the window doubles it.
         assert abs(difference.mean()) < 4 * np.sqrt(2 * np.pi**2 / 3 / difference.size)
 
 
@@ -95,7 +95,7 @@ def test_joint_scatter_is_its_error():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("model", "wanted"), zip(MODELS, [4.5e-5, 5.2e-5, 27e-5, 11e-5], strict=True)
+    ("model", "wanted"), [("white", 4.5e-5), ("slow", 5.2e-5), ("steep", 27e-5), ("pink", 11e-5)]
 )
 def test_gain_scatter_under_each_noise(model, wanted):
     campaign = Mission.of(16, noise=NOISELESS, scan={"ring_step": 60}).campaign(

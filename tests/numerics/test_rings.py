@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import pairwise
 
 import numba
 import numpy as np
@@ -56,7 +57,7 @@ def test_degraded_rings_are_those_of_the_coarser_nside():
 @given(st.lists(st.integers(0, len(TIMELINE)), max_size=12))
 def test_rings_do_not_depend_on_chunks(cuts):
     edges = [0, *sorted(cuts), len(TIMELINE)]
-    chunks = [TIMELINE[a:b] for a, b in zip(edges, edges[1:], strict=False)]
+    chunks = [TIMELINE[a:b] for a, b in pairwise(edges)]
     assert_rings_are(polkapix.make_rings(chunks, DETECTOR, 2), toy.entries(TIMELINE, 2), 2e-9)
 
 
@@ -99,6 +100,8 @@ def test_streaming_gives_the_rings_of_the_timelines(frame):
     streamed = horn.rings(range(3, 40), 32, frame)[1]
     chunks = (each["143-3b"] for each in horn.timelines(range(3, 40)))
     through = polkapix.make_rings(chunks, streamed.detector, 32, frame)
+    for name in ("sample_interval", "spin_rate"):
+        assert through.table[name] == pytest.approx(streamed.table[name], rel=3e-5)
     for name in ("number", "start", "stop", "hits", "flagged", "level", "noise_signal"):
         assert through.table[name] == pytest.approx(streamed.table[name], rel=1e-12, abs=0)
     for ours, theirs, precision in zip(

@@ -15,7 +15,12 @@ pytestmark = [
         not os.environ.get("POLKAPIX_TEST_SLURM"), reason="no test cluster is running"
     ),
 ]
-QUICK = "--profile slurm --slurm-init-seconds-before-status-checks 1 --seconds-between-status-checks 1".split()  # noqa: SIM905
+QUICK = [
+    "--profile",
+    "slurm",
+    "--slurm-init-seconds-before-status-checks=1",
+    "--seconds-between-status-checks=1",
+]
 
 
 def submitted(outcome):

@@ -1,6 +1,5 @@
-"""What all rules share. A job's wildcard names its task, which knows its inputs and its needs."""
+# What all rules share. A job's wildcard names its task, which knows its inputs and its needs.
 
-import os
 import shlex
 import sys
 import time
@@ -96,10 +95,16 @@ def task_threads(wildcards):
 
 def growing(need):
     """A retry gets twice as much as the attempt before it."""
-    return lambda wildcards, attempt: RUN.description(wildcards.task)["cost"][need] * 2 ** (attempt - 1)
+    return lambda wildcards, attempt: RUN.description(wildcards.task)["cost"][need] * 2 ** (
+        attempt - 1
+    )
 
 
-PLACE = {f"slurm_{key}": value for key in ("account", "partition") if (value := getattr(RUN.config.cluster, key))}
+PLACE = {
+    f"slurm_{key}": value
+    for key in ("account", "partition")
+    if (value := getattr(RUN.config.cluster, key))
+}
 RESOURCES = {"mem_mb": growing("memory_mb"), "runtime": growing("minutes"), **PLACE}
 ITERATION = RUN.work / "iterations" / "{task}"
 

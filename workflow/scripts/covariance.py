@@ -19,7 +19,7 @@ def main(job: Job) -> None:
     )
     chosen = np.isin(gains.names, wanted["detectors"] or gains.names)
     efficiency = np.array([detector["efficiency"] for detector in job.settings["detectors"]])
-    polarized = wanted["polarization"] and efficiency[chosen].any()
+    polarized = wanted["polarization"] and bool(efficiency[chosen].any())
     if not polarized:
         destriper = replace(destriper, sky=replace(destriper.sky, polarization_nside=None))
     operator = destriper.operator(replace(gains, sigma=np.where(chosen, gains.sigma, np.nan)))

@@ -6,6 +6,7 @@ from polkapix.pipeline.job import Job, run_job
 from polkapix.pipeline.loading import projected, rings_of, solution_in, stage_of
 from polkapix.rings.ringset import RingSet
 from polkapix.solve.iteration import destripe_once
+from polkapix.solve.maps import SkyMap
 from polkapix.solve.splits import chi_square_per_pixel, null_map, split_rings
 from polkapix.solve.table import sort_by_pixel
 
@@ -14,7 +15,8 @@ NULL_LMAX = 1024
 
 def main(job: Job) -> None:
     split, full = job.settings["split"], solution_in(job.inputs["solution"])
-    own, maps, first_two = stage_of(job, "destriping"), job.settings["maps"], []
+    own, maps = stage_of(job, "destriping"), job.settings["maps"]
+    first_two: list[SkyMap] = []
     cards = {"SPLIT": (split["kind"], ""), "OFFSETS": (split["offsets"], "the full run's, or own")}
     with job.output_folder() as folder:
         stem = folder / "public" / "splits" / split["name"]
@@ -29,8 +31,8 @@ def main(job: Job) -> None:
             write_map(f"{stem}_{part}.fits", sky, maps, cards | {"PART": (part, "")})
             first_two = [*first_two, sky][:2]
         null = null_map(*first_two)
-        chi_squares = zip("IQU", chi_square_per_pixel(null), null.solved.any(axis=1), strict=True)
-        cards |= {f"CHI2_{name}": (value, "per pixel") for name, value, seen in chi_squares if seen}
+        chi_squares = zip("IQU", chi_square_per_pixel(null), strict=True)
+        cards |= {f"CHI2_{name}": (value, "per pixel") for name, value in chi_squares if value >= 0}
         write_map(
             f"{stem}_null.fits", null, maps, cards | {"PART": ("null", "half the difference")}
         )

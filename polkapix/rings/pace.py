@@ -1,0 +1,52 @@
+"""How fast a ring is sampled and spun, which noise that is drawn on it later needs to know."""
+
+import numpy as np
+
+from polkapix.compiled import inlined, kernel
+
+
+@kernel
+def measure_pace(
+    time: np.ndarray, theta: np.ndarray, phi: np.ndarray, spans: np.ndarray, table: np.ndarray
+) -> None:
+    """Each is the median of three probes, since one may fall on a gap or on bad pointing."""
+    for r in range(len(spans)):
+        first, size = spans[r, 0], spans[r, 1] - spans[r, 0]
+        if size > 2:
+            one = _probe(time, theta, phi, first, size, 0.1)
+            two = _probe(time, theta, phi, first, size, 0.5)
+            three = _probe(time, theta, phi, first, size, 0.9)
+            table[r].sample_interval = _median(one[0], two[0], three[0])
+            table[r].spin_rate = _median(one[1], two[1], three[1])
+
+
+@kernel
+def _probe(
+    time: np.ndarray, theta: np.ndarray, phi: np.ndarray, first: int, size: int, place: float
+) -> tuple[float, float]:
+    """Successive chords of a circle turn by its spin angle. Long ones measure that best."""
+    i = first + int(place * (size - 2))
+    x, y, z = _chord(theta, phi, i, i + 1)
+    step, longest = np.sqrt(x * x + y * y + z * z), (size - 1) // 2
+    stride = max(int(0.7 / step), 1) if step * longest > 0.7 else longest
+    start = first + int(place * (size - 1 - 2 * stride))
+    ax, ay, az = _chord(theta, phi, start, start + stride)
+    bx, by, bz = _chord(theta, phi, start + stride, start + 2 * stride)
+    lengths = np.sqrt((ax * ax + ay * ay + az * az) * (bx * bx + by * by + bz * bz))
+    angle = np.arccos((ax * bx + ay * by + az * bz) / lengths)
+    rate = 2 * angle / (time[start + 2 * stride] - time[start])
+    return (time[i + 1] - time[i]), (rate if np.isfinite(rate) else 0.0)
+
+
+@inlined
+def _chord(theta: np.ndarray, phi: np.ndarray, a: int, b: int) -> tuple[float, float, float]:
+    return (
+        np.sin(theta[b]) * np.cos(phi[b]) - np.sin(theta[a]) * np.cos(phi[a]),
+        np.sin(theta[b]) * np.sin(phi[b]) - np.sin(theta[a]) * np.sin(phi[a]),
+        np.cos(theta[b]) - np.cos(theta[a]),
+    )
+
+
+@inlined
+def _median(a: float, b: float, c: float) -> float:
+    return max(min(a, b), min(max(a, b), c))
