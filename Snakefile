@@ -19,6 +19,7 @@ rule all:
     default_target: True
     input:
         PUBLISHED,
+        RESULTS,
 
 
 onstart:

@@ -16,12 +16,12 @@ from polkapix.pipeline.tasks import leaves
 from polkapix.version import __version__
 
 RESOLVED_HEADING = "# The configuration as polkapix resolved it.\n"
+_RECORD = "published.json"
 _LIBRARIES = ("numpy", "scipy", "numba", "healpy", "fitsio", "pyerfa", "snakemake")
 
 
 def publish(job: Job) -> None:
-    results, record = job.work.parent, job.work / "published.json"
-    earlier = json.loads(record.read_text()) if record.exists() else []
+    results, record, earlier = job.work.parent, job.work / _RECORD, published_names(job.work)
     # With no marker, an interrupted copy is done again, whichever configuration comes next.
     remove(job.output.parent)
     with atomic_path(job.work / "staged") as staged:
@@ -39,6 +39,11 @@ def publish(job: Job) -> None:
     for note in json.loads((job.inputs["products"]["report"] / "notes.json").read_text()):
         print(f"polkapix: warning: {note}")
     print(f"The results are in {results}: start with report.html")
+
+
+def published_names(work: Path) -> list[str]:
+    record = work / _RECORD
+    return json.loads(record.read_text()) if record.exists() else []
 
 
 def link_or_copy(source: Path, target: Path) -> None:

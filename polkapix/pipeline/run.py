@@ -15,7 +15,7 @@ from polkapix.pipeline.fit_check import Needs
 from polkapix.pipeline.job import ERROR_MARK, description_path
 from polkapix.pipeline.plan import Plan
 from polkapix.pipeline.plan_results import publication, study, warnings
-from polkapix.pipeline.publish import check_not_overwritten
+from polkapix.pipeline.publish import check_not_overwritten, published_names
 from polkapix.pipeline.sources import CheckedInputs
 from polkapix.pipeline.tasks import Task
 
@@ -60,6 +60,16 @@ class Run:
     @property
     def warnings(self) -> list[str]:
         return warnings(self.plan)
+
+    def results(self) -> list[Path]:
+        """The results that users may ask Snakemake for by name, and any others that they deleted."""
+        names = ["report.html", "map.fits", "gains.csv", "offsets.fits", "convergence.csv"]
+        names += ["monte_carlo/gains.csv"] * (self.config.monte_carlo.realizations > 0)
+        if (self.work / self.final.path).exists():
+            names += [
+                name for name in published_names(self.work) if not (self.output / name).exists()
+            ]
+        return [self.output / name for name in dict.fromkeys(names)]
 
     def check(self, config_files: Iterable[str | Path]) -> None:
         """Raise PolkapixError for any setting or input file that cannot work."""

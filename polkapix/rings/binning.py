@@ -102,9 +102,9 @@ def _sort_order(keys: np.ndarray, limit: int) -> np.ndarray:
         total = 0
         for digit in range(places.size):
             places[digit], total = total, total + places[digit]
-        for i in source:
-            digit = (keys[np.uintp(i)] >> shift) & mask
-            target[np.uintp(places[digit])] = i
+        for index in source:
+            digit = (keys[np.uintp(index)] >> shift) & mask
+            target[np.uintp(places[digit])] = index
             places[digit] += 1
         source, target, shift = target, source, shift + _RADIX_BITS
     return source

@@ -82,7 +82,7 @@ def add_the_suns_motion(hdus):
 BREAKAGES = {
     "truncated": (truncate, "truncated"),
     "missing detector": (edit(lambda hdus: hdus.pop("143-1b")), "143-1a"),
-    "repeated time": (set_sample("TIME", "TIME", 5000, 0.0), "times must increase"),
+    "repeated time": (set_sample("TIME", "TIME", 5000, 0.0), "times repeat or go back"),
     "theta": (set_sample("143-1a", "THETA", slice(5000, 5050), 3.5), "out of range"),
     "solar velocity": (edit(add_the_suns_motion), "Sun's motion"),
     "overlap": (lambda path: path.with_name("copy.fits").write_bytes(path.read_bytes()), "overlap"),

@@ -42,6 +42,7 @@ with plain_errors():
 FINAL_TASK = RUN.final.name if workflow.is_main_process else "results"
 PUBLISHED = RUN.work / "published" / f"{FINAL_TASK}{SUFFIXES['published']}"
 
+RESULTS = RUN.results() if workflow.is_main_process else []
 ENVIRONMENT = BASE / "workflow" / "envs" / "polkapix.yaml"
 
 
@@ -63,7 +64,7 @@ def explain_failure():
 
 
 def output_of(stage):
-    path = RUN.work / stage / ("{task}" + SUFFIXES.get(stage, ""))
+    path = (RUN.work / stage / "{task}").with_suffix(SUFFIXES.get(stage, ""))
     return path if stage in SUFFIXES else directory(path)
 
 

@@ -21,12 +21,7 @@ rule publish:
         lambda wildcards: files_in(inputs_by_role(FINAL_TASK)),
     output:
         PUBLISHED,
-        report(RUN.output / "report.html", category="Results"),
-        report(RUN.output / "gains.csv", category="Results"),
-        report(RUN.output / "convergence.csv", category="Results"),
-        RUN.output / "map.fits",
-        RUN.output / "offsets.fits",
-        [RUN.output / "monte_carlo" / "gains.csv"] if RUN.config.monte_carlo.realizations else [],
+        [report(path, category="Results") if path.suffix in (".html", ".csv") else path for path in RESULTS],
     log:
         log_of("published", "results"),
     localrule: True

@@ -65,6 +65,7 @@ def _chunk(
     rows: slice,
 ) -> Timeline:
     time = _finite_times(adapter, rows)
+    _check_times_increase(adapter, time)
     return Timeline(
         time=time,
         ring=rule.at(time) if rule else adapter.rings(rows),
@@ -83,6 +84,14 @@ def _finite_times(adapter: Adapter, rows: slice) -> np.ndarray:
             f"{adapter.path}: the time in row {row} is not a number: remove the row"
         )
     return time
+
+
+def _check_times_increase(adapter: Adapter, time: np.ndarray) -> None:
+    if (stalled := np.diff(time) <= 0).any():
+        raise PolkapixError(
+            f"{adapter.path}: times repeat or go back after {mjd_text(time[stalled.argmax()])}: "
+            "sort the rows, drop repeats, and store times in double precision"
+        )
 
 
 @dataclass(frozen=True)
@@ -153,11 +162,7 @@ def _probe(
 
     times = [_finite_times(adapter, rows) for rows in stretches]
     time = np.concatenate(times)
-    if (stalled := np.diff(time) <= 0).any():
-        raise PolkapixError(
-            f"{adapter.path}: times repeat or go back after {mjd_text(time[stalled.argmax()])}: "
-            "sort the rows, drop repeats, and store times in double precision"
-        )
+    _check_times_increase(adapter, time)
     for rows, part in zip(stretches, times, strict=True):
         velocities.covering(adapter, rows, part)
     ring = rule.at(time) if rule else np.concatenate([adapter.rings(rows) for rows in stretches])
