@@ -107,6 +107,8 @@ def _batch_rings(
     table["start"], table["stop"] = time[spans[:, 0]], time[spans[:, 1] - 1]
     measure_pace(time, timeline.theta, timeline.phi, spans, table)
     assert not isinstance(velocity, np.ndarray)
+    if velocity:
+        velocity.check_covers(time)
     entries, bounds = Entries.empty(time.size), np.zeros(len(spans) + 1, np.int64)
     fault = _compress(
         *(time, timeline.theta, timeline.phi, timeline.psi, timeline.signal),

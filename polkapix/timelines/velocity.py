@@ -36,31 +36,43 @@ class Velocity:
             raise PolkapixError("the velocity's times must increase: sort them and drop repeats")
         _check_speed(float(np.sqrt(np.einsum("ij,ij->i", km_s, km_s).max())))
 
-    def between(self, start: float, stop: float, frame: str) -> "Velocity":
-        """Rows that span [start, stop] in `frame`, close enough to interpolate linearly."""
-        time, km_s = self.time, self.km_s
+    def check_covers(self, samples: np.ndarray) -> None:
+        """`samples` are increasing times. Rows may have long gaps where the samples do too."""
+        time, start, stop = self.time, samples[0], samples[-1]
         slack = min(np.diff(time[:2]).sum(), np.diff(time[-2:]).sum(), DAY_S)
         if start < time[0] - slack or stop > time[-1] + slack:
             raise PolkapixError(
                 f"the velocity covers times {time[0]:.0f} to {time[-1]:.0f} s, but the samples run "
                 f"from {start:.0f} to {stop:.0f} s: extend it, or check its time unit and origin"
             )
-        first = max(int(np.searchsorted(time, start, "right")) - 1, 0)
-        last = min(int(np.searchsorted(time, stop)) + 1, time.size)
-        rows = slice(min(first, max(time.size - 2, 0)), max(last, 2))
-        spacing = np.diff(time[rows]).max(initial=0)
-        if spacing > _MAX_ROW_SPACING_S:
-            raise PolkapixError(
-                f"the velocity has rows {spacing / DAY_S:.0f} days apart: give one every few days"
-            )
-        if spacing > _LINEAR_SPACING_S and time.size > 2:
+        time = time[self._rows(start, stop)]
+        for gap in np.flatnonzero(np.diff(time) > _MAX_ROW_SPACING_S):
+            if np.ptp(np.searchsorted(samples, [time[gap] + DAY_S, time[gap + 1] - DAY_S])):
+                days = (time[gap + 1] - time[gap]) / DAY_S
+                raise PolkapixError(
+                    f"the velocity has rows {days:.0f} days apart: give one every few days"
+                )
+
+    def between(self, start: float, stop: float, frame: str) -> "Velocity":
+        """Rows that span [start, stop] in `frame`, close enough to interpolate linearly."""
+        rows = self._rows(start, stop)
+        time, km_s = self.time[rows], self.km_s[rows]
+        spacing = np.diff(time)
+        wide = (spacing > _LINEAR_SPACING_S) & (spacing <= _MAX_ROW_SPACING_S)
+        if wide.any():
             # A grid fixed in time gives every chunk of a timeline the same values.
             step = _LINEAR_SPACING_S / 3
             grid = step * np.arange(np.floor(start / step), np.floor(stop / step) + 2)
-            time, km_s = grid, cubic_interpolation(time, km_s, grid)
-        else:
-            time, km_s = time[rows], km_s[rows]
+            grid = grid[wide[np.clip(np.searchsorted(time, grid) - 1, 0, wide.size - 1)]]
+            added = cubic_interpolation(self.time, self.km_s, grid)
+            time, order = np.unique(np.concatenate([time, grid]), return_index=True)
+            km_s = np.concatenate([km_s, added])[order]
         return Velocity(time, km_s @ rotation(self.frame, frame).T, frame)
+
+    def _rows(self, start: float, stop: float) -> slice:
+        first = max(int(np.searchsorted(self.time, start, "right")) - 1, 0)
+        last = int(np.searchsorted(self.time, stop)) + 1
+        return slice(min(first, max(self.time.size - 2, 0)), max(last, 2))
 
 
 def _check_speed(speed: float) -> None:

@@ -2,10 +2,13 @@
 __use_yte__: true
 __definitions__:
   - import sys
+  - import psutil
 
-# A limit here would also cap the threads of a cluster's jobs.
+# These limits would also cap the jobs of a cluster.
 ?if not any(word.startswith("--profile") for word in sys.argv):
   cores: all
+  resources:
+    mem_mb: ?psutil.virtual_memory().total // 10**6
 
 # A task's name holds all that it depends on, so a reinstall or a moved folder reruns nothing.
 rerun-triggers: mtime

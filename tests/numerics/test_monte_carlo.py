@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import polkapix
 from polkapix.analysis.campaign_summary import gain_statistics
 from polkapix.analysis.ring_noise import SpinPhases
 from polkapix.config.simulation import NoiseShape
@@ -95,7 +96,7 @@ def test_joint_scatter_is_its_error():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("model", "wanted"), [("white", 4.5e-5), ("slow", 5.2e-5), ("steep", 27e-5), ("pink", 11e-5)]
+    ("model", "wanted"), [("white", 4.5e-5), ("slow", 5.2e-5), ("pink", 11e-5)]
 )
 def test_gain_scatter_under_each_noise(model, wanted):
     campaign = Mission.of(16, noise=NOISELESS, scan={"ring_step": 60}).campaign(
@@ -103,6 +104,45 @@ def test_gain_scatter_under_each_noise(model, wanted):
     )
     found = gain_statistics([campaign.realize(index) for index in range(200)])
     assert rms(found.scatter) == pytest.approx(wanted, rel=0.15)
+    assert rms(found.error_correlated) == pytest.approx(rms(found.scatter), rel=0.2)
+
+
+def test_a_random_walk_leaks_into_the_spin_harmonics():
+    """A ring's ends add 2/3 to the f⁻² part: at each, the walk strays by a third of its variance.
+
+    So under steep noise a gain scatters by more than the spectrum at the spin frequency implies.
+    """
+    scan = {"days": 60, "ring_step": 1, "sample_rate_hz": 4.0103}
+    mission = Mission.of(
+        32,
+        ["143-1a"],
+        scan=scan,
+        sky=NO_SKY,
+        dipole="none",
+        noise=MODELS["steep"],
+        flagged_fraction=0,
+    )
+    power = ring_statistics(mission.rings()[0])[:, 2:4].mean(axis=0) / mission.sigma**2
+    assert power == pytest.approx(1 + 5 / 3 * (6 / np.array([1, 2])) ** 2, rel=0.1)
+
+
+@pytest.mark.slow
+def test_gain_scatter_under_steep_noise_is_that_of_timelines():
+    settings = {"scan": {"ring_step": 60}, "sky": {"seed": 1}}
+    mission = Mission.of(16, noise=NOISELESS, **settings)
+    campaign, mask = (
+        mission.campaign(MODELS["steep"], "per_detector", masks=(0.2, 0.2)),
+        mission.mask(0.2),
+    )
+    found = gain_statistics([campaign.realize(index) for index in range(200)])
+    simulated = (
+        Mission.of(16, noise=MODELS["steep"], seed=seed, **settings).rings() for seed in range(100)
+    )
+    gains = [
+        polkapix.calibrate(rings, method="per_detector", mask=mask).gains.value
+        for rings in simulated
+    ]
+    assert rms(found.scatter) == pytest.approx(rms(np.std(gains, axis=0, ddof=1)), rel=0.15)
     assert rms(found.error_correlated) == pytest.approx(rms(found.scatter), rel=0.2)
 
 

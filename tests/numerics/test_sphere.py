@@ -132,8 +132,18 @@ def test_daily_velocities_are_not_shortened():
 
     days = 86400.0 * np.arange(30)
     fine = Velocity(days, circle(days), "ecliptic").between(1e5, 2e6, "ecliptic")
-    assert np.diff(fine.time).max() <= 1800
-    assert fine.km_s == pytest.approx(circle(fine.time), abs=1e-6)
+    samples = np.linspace(1e5, 2e6, 5000)
+    found = np.column_stack([np.interp(samples, fine.time, column) for column in fine.km_s.T])
+    assert found == pytest.approx(circle(samples), abs=1e-6)
+
+
+def test_the_velocity_may_have_a_gap_only_where_the_samples_do():
+    time = np.concatenate([np.arange(100.0), 1e7 + np.arange(100.0)])
+    table = Velocity(time, np.random.default_rng(0).normal(0, 10, (200, 3)), "ecliptic")
+    table.check_covers(time)
+    assert np.array_equal(table.between(time[0], time[-1], "ecliptic").km_s, table.km_s)
+    with pytest.raises(ValueError, match="116 days apart"):
+        table.check_covers(np.array([0, 5e6, 1e7]))
 
 
 def test_a_map_changes_frame():

@@ -51,7 +51,7 @@ class Velocities:
             stored = adapter.velocity(rows)
             where, velocity = stored.where, self._orbital(stored)
         try:
-            velocity.between(start, stop, velocity.frame)
+            velocity.check_covers(time)
         except PolkapixError as error:
             samples = "" if where.startswith(adapter.path) else f", for {adapter.path}"
             raise PolkapixError(f"{where}{samples}: {error}") from None

@@ -1,0 +1,76 @@
+"""What format version 1 stored still opens. tests/data/format1 is the run of its config.yaml."""
+
+from pathlib import Path
+
+import fitsio
+import numpy as np
+import pytest
+
+import polkapix
+from polkapix.config.inputs import TimelineFiles
+from polkapix.config.load import load_config
+from polkapix.formats.archive import load, read_archive, write_archive
+from polkapix.formats.map_files import read_map
+from polkapix.formats.ring_files import read_rings
+from polkapix.formats.timelines.read import read_timeline
+from polkapix.solve.iteration import Solution
+
+STORED = Path(__file__).parent / "data" / "format1"
+DETECTOR = polkapix.Detector("217-1", efficiency=0, sigma=1e-6)
+
+
+def test_the_stored_timelines_give_the_stored_rings():
+    file = str(STORED / "tod.fits")
+    chunks = read_timeline(TimelineFiles(files=file), (file,), DETECTOR.name)
+    made, stored = (
+        polkapix.make_rings(chunks, DETECTOR, 2, "galactic"),
+        read_rings(STORED / "rings.arrays", DETECTOR),
+    )
+    assert stored.table["number"].tolist() == made.table["number"].tolist()
+    for ours, theirs in zip(made.entries, stored.entries, strict=True):
+        assert ours == pytest.approx(theirs, rel=1e-5, abs=1e-6 * np.abs(theirs).max())
+
+
+def test_the_stored_rings_give_the_stored_results():
+    rings, stored = (
+        read_rings(STORED / "rings.arrays", DETECTOR),
+        load(STORED / "solution.arrays", Solution),
+    )
+    solution = polkapix.calibrate(rings)
+    assert solution.gains.value == pytest.approx(stored.gains.value, rel=1e-7)
+    assert solution.offsets.value == pytest.approx(
+        fitsio.read(str(STORED / "offsets.fits"))["OFFSET"], abs=1e-10
+    )
+    assert polkapix.project(rings, stored).iqu == pytest.approx(
+        read_map(STORED / "map.fits")[0].iqu, abs=1e-12
+    )
+    assert load_config([STORED / "config.yaml"]).detectors[0].name == DETECTOR.name
+
+
+def test_an_archive_holds_what_was_written(tmp_path):
+    content = {
+        "name": "é\n",
+        "none": None,
+        "empty": np.empty((0, 3)),
+        "large": np.arange(10**6),
+        "rows": np.ones(3, "i2,f8"),
+    }
+    write_archive(tmp_path / "a", content)
+    read = read_archive(tmp_path / "a")
+    assert read.keys() == content.keys()
+    assert all(np.array_equal(read[name], value) for name, value in content.items())
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda data: data[:-100], "is damaged"),
+        (lambda data: data[:30], "is damaged"),
+        (lambda data: b"", "is damaged"),
+        (lambda data: data.replace(b'{"version": 1', b'{"version": 2'), "upgrade"),
+    ],
+)
+def test_a_damaged_or_newer_archive_is_refused(tmp_path, spoil, message):
+    (tmp_path / "a").write_bytes(spoil((STORED / "rings.arrays").read_bytes()))
+    with pytest.raises(polkapix.PolkapixError, match=message):
+        read_archive(tmp_path / "a")
