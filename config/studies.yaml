@@ -5,6 +5,9 @@ output: results/studies
 simulation:
   seed: 1
   scan: {ring_step: 12, sample_rate_hz: 10.0103}
+  # The paper's sky hardly varies within its solvers' pixels, so ours is constant in them. The
+  # studies of pixel size use the rings' nside instead.
+  sky: {nside: 64}
   noise: {alpha: 1, f_knee: 0.1}
 
 solar_dipole: wmap5

@@ -8,14 +8,12 @@ from typing import TYPE_CHECKING
 
 from polkapix.errors import PolkapixError
 from polkapix.formats.atomic import remove, write_text
+from polkapix.installation import BUNDLE
 from polkapix.version import __version__
 
 if TYPE_CHECKING:
     from polkapix.pipeline.run import Run
 
-_PACKAGE = Path(__file__).parent
-# The Snakefile, rules, profiles and presets: inside an installed package, or beside a checkout's.
-BUNDLE = _PACKAGE / "bundle" if (_PACKAGE / "bundle").is_dir() else _PACKAGE.parent
 DEFAULT_CONFIG = Path("config.yaml")
 
 

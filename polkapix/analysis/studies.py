@@ -39,6 +39,7 @@ def _sky_model(nside: int, polarized: bool = True) -> dict[str, Any]:
 def _paper_settings(base: Config, changes: dict[str, Any]) -> Config:
     """The base's detectors, scan, seeds and resolutions, with the rest as the paper has it."""
     settings = {
+        "detector_table": None,
         "simulation": {
             "write_timelines": False,
             "gain_drift": {"amplitude": 0},
@@ -54,6 +55,7 @@ def _paper_settings(base: Config, changes: dict[str, Any]) -> Config:
         "maps": {"splits": [], "solar_dipole": "remove", "convention": "cosmo"},
         "monte_carlo": {
             "realizations": base.studies.realizations,
+            "first_index": 0,
             "noise": "white",
             "noise_scale": 1,
             "stage": "full",
@@ -90,14 +92,20 @@ def scan(base: Config) -> list[Variation]:
 
 
 def destriping(base: Config) -> list[Variation]:
-    def variation(group: str, label: str, settings: dict[str, Any]) -> Variation:
-        facts = {"group": group, "label": label}
-        return _campaign(base, facts, destriping=settings, monte_carlo={"stage": "destriping"})
+    def variation(group: str, label: str, settings: dict[str, Any], cmb: bool = True) -> Variation:
+        sky = {"sky": {"nside": base.rings.nside, "cmb": cmb}}
+        changes = {
+            "simulation": sky,
+            "destriping": settings,
+            "monte_carlo": {"stage": "destriping"},
+        }
+        return _campaign(base, {"group": group, "label": label}, **changes)
 
     finest = base.maps.nside
     return [
         *(
-            variation("mask", f"{fraction:.0%} masked", {"mask": _mask(fraction)})
+            # In coarse pixels the CMB's gradients would hide what a mask does about the Galaxy's.
+            variation("mask, Galaxy alone", f"{fraction:.0%}", {"mask": _mask(fraction)}, cmb=False)
             for fraction in _some(base, (0, 0.05, 0.25, 0.15, 0.1))
         ),
         *(
@@ -117,7 +125,7 @@ def covariance(base: Config) -> list[Variation]:
     assert base.simulation is not None
     bins = max(base.simulation.scan.rings // _COVARIANCE_BINS, 1)
     quiet = {"simulation": {"noise": {"sigma": 0}}, "calibration": {"method": "none"}}
-    sigma = base.simulation.scan.paper_depth_sigma
+    sigma = base.simulation.noise.sigma or base.simulation.scan.paper_depth_sigma
     single = {
         "detectors": [{"name": "217-1", "sigma": sigma, "gain": 1}],
         "simulation": {"focal_plane": {}},
@@ -176,7 +184,7 @@ def noise(base: Config) -> list[Variation]:
 
 def calibration(base: Config) -> list[Variation]:
     def bias(
-        facts: dict[str, Any], sky: dict[str, bool], maps: bool = False, **settings: Any
+        facts: dict[str, Any], sky: dict[str, Any], maps: bool = False, **settings: Any
     ) -> Variation:
         campaign = _NOISELESS | {"stage": "calibration", "spectra": False, "keep_maps": maps}
         return _campaign(
@@ -192,7 +200,7 @@ def calibration(base: Config) -> list[Variation]:
         *(
             bias(
                 {"group": "unpolarized sky", "label": f"nside {n}", "masked": fraction},
-                {"polarization": False},
+                {"polarization": False, "nside": base.rings.nside},
                 mask=_mask(fraction, "gradient"),
                 **_sky_model(n),
             )
@@ -220,7 +228,10 @@ def calibration(base: Config) -> list[Variation]:
 
 
 def gains(base: Config) -> list[Variation]:
-    first = {"detectors": [base.detectors[0].model_dump()], "simulation": {"focal_plane": {}}}
+    assert base.simulation is not None
+    detector = base.detectors[0]
+    truth = base.simulation.model_dump(include={"focal_plane": {detector.name}})
+    first = {"detectors": [detector.model_dump()], "simulation": truth}
     alone = {"stage": "calibration", "spectra": False}
     count = base.studies.gain_realizations
     return [

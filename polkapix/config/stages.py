@@ -152,6 +152,7 @@ def _noise_models(given: Any) -> Any:
 
 class MonteCarloSettings(Section):
     realizations: Annotated[int, Field(ge=0, le=MAX_REALIZATIONS)] = 0
+    first_index: Annotated[int, Field(ge=0, le=10**9)] = 0
     seed: Seed | None = None
     noise: (
         Annotated[list[NoiseShape], BeforeValidator(_noise_models), Field(min_length=1)] | None

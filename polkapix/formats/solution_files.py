@@ -14,6 +14,9 @@ from polkapix.solve.gains import Gains
 from polkapix.solve.iteration import Solution
 from polkapix.solve.maps import UNSEEN
 
+# A FITS table has at most 999 columns.
+_DETECTORS_PER_FILE = 400
+
 
 def write_solution(folder: Path, solution: Solution, diagnostics: Diagnostics) -> None:
     gains, baselines, offsets = solution.gains, solution.baselines, solution.offsets
@@ -79,12 +82,15 @@ def write_pixel_gains(
     path: Path, maps: np.ndarray, names: tuple[str, ...], nside: int, frame: str
 ) -> None:
     """`maps` is (detectors, 2, npix). Columns go by number, as FITS restricts their names."""
-    columns, cards = {}, {}
-    for d, (name, (gain, weight)) in enumerate(zip(names, maps, strict=True), 1):
-        columns[f"GAIN_{d}"] = np.where(np.isnan(gain), UNSEEN, gain), "f4", ""
-        columns[f"WEIGHT_{d}"] = weight, "f4", ""
-        cards[f"DET{d}"] = name, ""
-    write_healpix(path, nside, frame, columns, cards)
+    for first in range(0, len(names), _DETECTORS_PER_FILE):
+        columns, cards = {}, {}
+        for d in range(first, min(first + _DETECTORS_PER_FILE, len(names))):
+            gain, weight = maps[d]
+            columns[f"GAIN_{d + 1}"] = np.where(np.isnan(gain), UNSEEN, gain), "f4", ""
+            columns[f"WEIGHT_{d + 1}"] = weight, "f4", ""
+            cards[f"DET{d + 1}"] = names[d], ""
+        file = path.with_stem(f"{path.stem}_{first + 1}") if first else path
+        write_healpix(file, nside, frame, columns, cards)
 
 
 def write_offset_covariance(path: Path, covariance: OffsetCovariance) -> None:

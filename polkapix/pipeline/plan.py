@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-from polkapix.config.load import varied
+from polkapix.config.load import parse_config, varied
 from polkapix.config.schema import Config
 from polkapix.config.stages import RankedMask, SkyModelSettings, Split
 from polkapix.errors import PolkapixError
@@ -59,26 +59,30 @@ class Plan:
             cost = max(cost, costs.small(mark["bytes"] / 4, 40))
             return Task("mask", "file", settings | {"file": dump(mask)}, {}, cost, [mark])
         if mask.template:
-            inputs = {"sky": map_task(mask.template, nside)}
+            inputs = {"sky": map_task(mask.template)}
         elif isinstance(self.origin, SimulatedRings):
             inputs = {"sky": self.origin.mask_template(nside)}
         else:
             inputs = {"map": self._pilot_map(mask.rank_by == "polarization")}
+        if "sky" in inputs:
+            cost = max(cost, inputs["sky"].cost._replace(threads=1, disk_mb=0))
         label = f"{mask.rank_by}{100 * mask.masked_fraction:g}"
         return Task("mask", label, settings | dump(mask, exclude={"template"}), inputs, cost)
 
     def _pilot_map(self, polarization: bool) -> Task:
         """The data's own sky, coarse and unmasked, to rank pixels by."""
-        config, nside = self.config, min(self.config.rings.nside, _PILOT_NSIDE)
-        sky = {"nside": nside, "polarization_nside": config.destriping.polarization_nside and nside}
-        method = "joint" if self.calibrated else "none"
-        defaults = {"destriping": None, "calibration": None, "maps": None, "monte_carlo": None}
-        pilot = self.variation(**defaults, covariance=None).variation(
-            destriping=sky,
-            calibration=sky | {"method": method},
-            maps={"nside": nside, "polarization": polarization},
-        )
-        return pilot.map
+        destriping = self.config.destriping
+        nside = min(_known(destriping.nside), _PILOT_NSIDE)
+        coarse = destriping.polarization_nside
+        sky = {"nside": nside, "polarization_nside": min(int(coarse), nside) if coarse else None}
+        source = dump(self.config, include={"detectors", "timelines", "solar_dipole", "rings"})
+        pilot = {
+            "destriping": sky | {"max_steps": destriping.max_steps},
+            "calibration": sky | {"method": "joint" if self.calibrated else "none"},
+            "maps": {"nside": nside, "polarization": polarization},
+            "cluster": dump(self.config.cluster),
+        }
+        return Plan(parse_config(source | pilot), self.sources).map
 
     def stage(self, name: str) -> dict[str, Any]:
         """The settings of `destriping` or `calibration` that `StageSettings` holds."""

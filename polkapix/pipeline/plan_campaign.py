@@ -23,7 +23,7 @@ def batches(plan: Plan, noise: NoiseShape) -> list[Task]:
     settings, inputs = _truth(plan)
     settings |= {name: plan.stage(name) for name in names}
     settings |= plan.method("tolerance", "max_iterations") if "calibration" in names else {}
-    settings |= dump(wanted, exclude={"realizations", "batch_size", "noise"}) | {
+    settings |= dump(wanted, exclude={"realizations", "first_index", "batch_size", "noise"}) | {
         "noise": {"alpha": 0} if noise.is_white else dump(noise),
         "gain_steps": plan.config.calibration.gain_steps,
         "maps": plan.projection if mapped else None,
@@ -37,9 +37,9 @@ def batches(plan: Plan, noise: NoiseShape) -> list[Task]:
         + 3 * size.map_file_bytes(map_nside) * wanted.keep_maps
     )
     problem = {settings[name]["nside"] for name in names}, map_nside, settings["gain_steps"]
-    tasks = []
-    for first in range(0, wanted.realizations, wanted.batch_size):
-        last = min(first + wanted.batch_size, wanted.realizations)
+    tasks, end = [], wanted.first_index + wanted.realizations
+    for first in range(wanted.first_index, end, wanted.batch_size):
+        last = min(first + wanted.batch_size, end)
         own = settings | {"campaign": campaign.path, "range": [first, last]}
         cost = size.realizations(last - first, *problem, plan.dense, kept)
         tasks.append(Task("realizations", f"{noise.label}_{first}", own, inputs, cost))

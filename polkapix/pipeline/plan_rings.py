@@ -27,9 +27,9 @@ def dump(section: Any, **options: Any) -> dict[str, Any]:
     return section.model_dump(mode="json", **options)
 
 
-def map_task(file: MapFile, nside: int) -> Task:
+def map_task(file: MapFile) -> Task:
     """A sky of the user's, as a mask's template."""
-    settings = {"sky": {"map": dump(file), "nside": nside}}
+    settings = {"sky": {"map": dump(file)}}
     return Task(
         "sky", Path(file.file).stem, settings, {}, _map_cost(file), [fingerprint(file.file)]
     )
@@ -170,11 +170,11 @@ class SimulatedRings:
 
     def mask_template(self, nside: int) -> Task:
         """The Galaxy alone, whatever the simulated sky holds; or the user's sky."""
-        whole = {"intensity": True, "polarization": True}
-        if not self.settings.sky.map:
-            nside = min(nside, _FINEST_TEMPLATE_NSIDE)
-            whole |= {"cmb": False, "galaxy": True, "nside": nside}  # type: ignore[dict-item]
-        return self.sky(self.config.detectors[0].name, **whole)
+        if self.settings.sky.map:
+            return map_task(self.settings.sky.map)
+        galaxy = {"cmb": False, "galaxy": True, "intensity": True, "polarization": True}
+        nside = min(nside, _FINEST_TEMPLATE_NSIDE)
+        return self.sky(self.config.detectors[0].name, **galaxy, nside=nside)
 
     @property
     def _sky_nside(self) -> int:

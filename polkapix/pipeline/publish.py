@@ -11,11 +11,13 @@ from pathlib import Path
 
 from polkapix.errors import PolkapixError
 from polkapix.formats.atomic import atomic_path, remove, write_text
+from polkapix.installation import source_digest
 from polkapix.pipeline.job import Job
 from polkapix.pipeline.tasks import leaves
 from polkapix.version import __version__
 
 RESOLVED_HEADING = "# The configuration as polkapix resolved it.\n"
+MAIN_RESULTS = ("report.html", "map.fits", "gains.csv", "offsets.fits", "convergence.csv")
 _RECORD = "published.json"
 _LIBRARIES = ("numpy", "scipy", "numba", "healpy", "fitsio", "pyerfa", "snakemake")
 
@@ -54,7 +56,16 @@ def link_or_copy(source: Path, target: Path) -> None:
         shutil.copyfile(source, target)
 
 
-def check_not_overwritten(results: Path, config_files: Iterable[str | Path]) -> None:
+def check_not_overwritten(
+    work: Path, config_files: Iterable[str | Path], input_files: Iterable[str]
+) -> None:
+    results = work.parent
+    replaced = {(results / name).resolve() for name in [*MAIN_RESULTS, *published_names(work)]}
+    for file in (file for file in input_files if Path(file).resolve() in replaced):
+        raise PolkapixError(
+            f"output: {file} is an input, and this run's results would replace it: choose another "
+            "folder, or move the file"
+        )
     resolved = results / "config.yaml"
     own = any(Path(file).resolve() == resolved.resolve() for file in config_files)
     if own and not resolved.read_bytes().startswith(RESOLVED_HEADING.encode()):
@@ -74,6 +85,7 @@ def _stage(job: Job, staged: Path) -> None:
     write_text(staged / "config.yaml", RESOLVED_HEADING + job.settings["config"])
     provenance = {
         "polkapix": __version__,
+        "source_sha256": source_digest(),
         "python": platform.python_version(),
         "libraries": {name: version(name) for name in _LIBRARIES},
         "seeds": job.settings["seeds"],

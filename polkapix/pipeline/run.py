@@ -15,9 +15,9 @@ from polkapix.pipeline.fit_check import Needs
 from polkapix.pipeline.job import ERROR_MARK, description_path
 from polkapix.pipeline.plan import Plan
 from polkapix.pipeline.plan_results import publication, study, warnings
-from polkapix.pipeline.publish import check_not_overwritten, published_names
+from polkapix.pipeline.publish import MAIN_RESULTS, check_not_overwritten, published_names
 from polkapix.pipeline.sources import CheckedInputs
-from polkapix.pipeline.tasks import Task
+from polkapix.pipeline.tasks import TASK_FILE, Task
 
 
 class Run:
@@ -62,9 +62,10 @@ class Run:
         return warnings(self.plan)
 
     def results(self) -> list[Path]:
-        """The results that users may ask Snakemake for by name, and any others that they deleted."""
-        names = ["report.html", "map.fits", "gains.csv", "offsets.fits", "convergence.csv"]
-        names += ["monte_carlo/gains.csv"] * (self.config.monte_carlo.realizations > 0)
+        """Those that users may ask Snakemake for by name, and any others that they deleted."""
+        names = list(MAIN_RESULTS)
+        if self.config.monte_carlo.realizations:
+            names.append("monte_carlo/gains.csv")
         if (self.work / self.final.path).exists():
             names += [
                 name for name in published_names(self.work) if not (self.output / name).exists()
@@ -77,7 +78,7 @@ class Run:
             path for path in (self.output, *self.output.absolute().parents) if path.exists()
         ).is_dir():
             raise PolkapixError(f"output: {self.output} is a file, or inside one: name a folder")
-        check_not_overwritten(self.output, config_files)
+        check_not_overwritten(self.work, config_files, (file["path"] for file in self.final.files))
         self._descriptions = {name: task.description for name, task in self.tasks.items()}
 
     def description(self, name: str) -> dict[str, Any]:
@@ -119,7 +120,8 @@ class Run:
         used = {task.path for task in self.tasks.values()}
         used |= {task.settings.get("campaign", "") for task in self.tasks.values()}
         used |= {f"jobs/{name}.json" for name in self.tasks}
-        return [p for p in self.work.glob("*/*") if p.relative_to(self.work).as_posix() not in used]
+        ours = (path for path in self.work.glob("*/*") if TASK_FILE.fullmatch(path.name))
+        return [path for path in ours if path.relative_to(self.work).as_posix() not in used]
 
     def _partial_files(self) -> Iterator[Path]:
         for pattern in ("", "*/", "*/*/", "*/*/*/"):

@@ -12,8 +12,8 @@ from polkapix.config.stages import RankedMask
 from polkapix.errors import prefixed
 from polkapix.formats.atomic import write_text
 from polkapix.formats.timelines.sources import find_sources, side_files
+from polkapix.installation import source_digest
 from polkapix.pipeline.tasks import digest, fingerprint
-from polkapix.version import __version__
 
 
 class Source(NamedTuple):
@@ -35,7 +35,7 @@ class CheckedInputs:
             d.name: None if d.angle_deg is None else math.radians(d.angle_deg)
             for d in config.detectors
         }
-        identity: list[Any] = [__version__, marks, angles]
+        identity: list[Any] = [source_digest(), marks, angles]
         identity += (
             [timelines.model_dump(), *map(fingerprint, side_files(timelines))] if timelines else []
         )

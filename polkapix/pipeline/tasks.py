@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from polkapix.errors import PolkapixError
-from polkapix.version import __version__
+from polkapix.installation import source_digest
 
 # Stages that are not listed write a folder, whose `public` part goes to the user's results.
 SUFFIXES = {
@@ -29,6 +29,7 @@ SUFFIXES = {
     "realizations": ".json",
     "published": ".done",
 }
+TASK_FILE = re.compile(r"\w+-[0-9a-f]{12}(\.(arrays|fits|json|done))?")
 _LARGEST_HASHED_BYTES = 1 << 26
 
 
@@ -56,7 +57,7 @@ class Task:
     @cached_property
     def name(self) -> str:
         inputs = map_leaves(self.inputs, lambda task: task.name)
-        key = digest([__version__, self.stage, self.settings, inputs, self.files])
+        key = digest([source_digest(), self.stage, self.settings, inputs, self.files])
         return f"{re.sub(r'[^A-Za-z0-9]+', '_', self.label).strip('_')[:48] or self.stage}-{key}"
 
     @property

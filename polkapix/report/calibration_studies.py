@@ -59,7 +59,7 @@ def calibration(results: Sequence[Result]) -> Section:
     )
     section.show("leakage", sky_figure(maps, "µK", MICRO), caption)
     section.tabulate(
-        "Gain / truth − 1 in units of 1e-5, without noise and with the true offsets.",
+        "Gain / truth − 1 in units of 1e-5, without noise. per_detector has the true offsets.",
         ["case", "value", "masked fraction", *names],
         ([r.facts["group"], r.facts["label"], r.facts["masked"], *_bias(r)] for r in results),
     )

@@ -110,7 +110,8 @@ def draw_spectra(
     for k, axis in enumerate(axes):
         for label, spectra in curves.items():
             ell, power = banded(spectra[k] * MICRO**2)
-            axis.plot(ell, power, label=plain(label))
+            defined = ell >= (2 if k else 1)
+            axis.plot(ell[defined], power[defined], label=plain(label))
         if k < white.size:
             style = {"color": "k", "linestyle": "--", "linewidth": 1}
             axis.axhline(white[k] * MICRO**2, label="white noise", **style)

@@ -125,6 +125,7 @@ def bin_ring(
     last: int,
     has_dipole: bool,
     turn: complex,
+    measure_noise: bool,
     row: np.record,
     entries: Entries,
     start: int,
@@ -136,23 +137,29 @@ def bin_ring(
     slot, signal, flag = slots.of_sample[first:last], signal[first:last], flag[first:last]
     sums = np.zeros((slots.pixel.size, 8))
     row.flagged, row.gaps = _accumulate(located, first, slot, signal, flag, has_dipole, sums)
-    hits, total, lowest, highest, visited = 0.0, 0.0, np.inf, -np.inf, 0
+    hits = total = 0.0
     for k in range(len(sums)):
         hits, total = hits + sums[k, 0], total + sums[k, 1]
-        if has_dipole and sums[k, 0]:
-            mean = sums[k, 1] / sums[k, 0]
-            lowest, highest, visited = min(lowest, mean), max(highest, mean), visited + 1
     row.not_finite = slot.size - row.flagged - int(hits)
-    # A signal that does not follow the dipole around the sky is a dead read-out.
-    if visited > 4 and highest - lowest <= 1e-11 * abs(lowest):
-        row.stuck, hits = int(hits), 0.0
     if not hits:
         return start
     row.hits, row.level = int(hits), total / hits
-    row.noise_weight, row.noise_signal, row.noise_cross, row.noise_dipole = noise_sums(
-        located, first, slot, signal, flag, has_dipole, len(sums)
-    )
+    row.stuck = row.hits if _is_constant(sums, row.level) else 0
+    if measure_noise:
+        row.noise_weight, row.noise_signal, row.noise_cross, row.noise_dipole = noise_sums(
+            located, first, slot, signal, flag, has_dipole, len(sums)
+        )
     return _emit(sums, slots.pixel, slots.order, row.level, turn, entries, start)
+
+
+@kernel
+def _is_constant(sums: np.ndarray, level: float) -> bool:
+    visited = 0
+    for k in range(len(sums)):
+        if abs(sums[k, 1] - level * sums[k, 0]) > 1e-11 * abs(level * sums[k, 0]):
+            return False
+        visited += sums[k, 0] > 0
+    return visited > 4
 
 
 @kernel

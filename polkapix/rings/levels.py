@@ -44,7 +44,7 @@ def first_gains(rings: RingSet) -> np.ndarray:
 
 def white_noise(name: str, table: np.ndarray) -> float:
     """From `binning.noise_sums`, leaving out rings that glitches or sources have spoilt."""
-    table = table[table["noise_weight"] > 0]
+    table = table[(table["noise_weight"] > 0) & (table["hits"] > 0)]
     weight, cross, dipole = table["noise_weight"], table["noise_cross"], table["noise_dipole"]
     if weight.sum() < _LEAST_NOISE_WEIGHT:
         raise PolkapixError(

@@ -117,7 +117,7 @@ def _batch_rings(
         rotation(timeline.frame, frame),
         frame != timeline.frame,
         motion_between(velocity, time[0], time[-1], frame, solar_dipole),
-        *(nside, table, entries, bounds),
+        *(nside, detector.sigma is None, table, entries, bounds),
     )
     if fault >= 0:
         theta, phi, psi = timeline.theta[fault], timeline.phi[fault], timeline.psi[fault]
@@ -126,7 +126,8 @@ def _batch_rings(
             f"{phi:.6g}, ψ = {psi:.6g} are out of range. θ is the colatitude, from 0 to π "
             "radians: state the angles' unit, or flag the sample"
         )
-    entries = Entries(*(column[: bounds[-1]].copy() for column in entries))
+    for column in entries:
+        column.resize(bounds[-1], refcheck=False)
     has_dipole = velocity is not None
     return Rings(detector, nside, frame, has_dipole, timeline.unit, table, bounds, entries)
 
@@ -144,6 +145,7 @@ def _compress(
     rotated: bool,
     motion: Motion,
     nside: int,
+    measure_noise: bool,
     table: np.ndarray,
     entries: Entries,
     bounds: np.ndarray,
@@ -165,6 +167,14 @@ def _compress(
         slots = find_slots(pixels[:size], nside, directory)
         samples = signal[ring], flag[ring], int(np.int64(0)), size
         bounds[r + 1] = bin_ring(
-            located, slots, *samples, has_dipole, complex(1), table[r], entries, bounds[r]
+            located,
+            slots,
+            *samples,
+            has_dipole,
+            complex(1),
+            measure_noise,
+            table[r],
+            entries,
+            bounds[r],
         )
     return -1

@@ -10,7 +10,8 @@ from polkapix.errors import PolkapixError
 from polkapix.timelines.detector import Detector
 
 # One row per ring. `level` is the mean signal, kept apart so that a large constant costs the
-# entries no digits. `gaps` counts runs of dropped samples. For noise_*, see `binning.noise_sums`.
+# entries no digits. `gaps` counts runs of dropped samples, and `stuck` the hits of a constant
+# signal. For noise_*, see `binning.noise_sums`.
 RING_ROW = np.dtype(
     [
         ("number", "<i8"),

@@ -102,8 +102,7 @@ class RingSet:
             if tables[-1].size > MAX_RINGS:
                 raise PolkapixError(f"{name} has more than {MAX_RINGS} rings: use longer ones")
         table = np.concatenate(tables, dtype=RING_ROW)
-        if not table["hits"].any():
-            raise PolkapixError("no usable sample: check the flags, ring numbers and signal")
+        _require_samples(table)
         if len(kinds) > 1:
             raise PolkapixError(
                 f"all rings must share (nside, frame, dipole), but they have {listing(kinds)}"
@@ -118,7 +117,20 @@ class RingSet:
                         yield first, block
                         first += len(block)
 
-        return cls(tuple(detectors), baselines, *kinds.pop(), tuple(units), blocks)
+        return cls(tuple(detectors), baselines, *kinds.pop(), tuple(units), blocks)._less_dead()
+
+    def _less_dead(self) -> "RingSet":
+        """A constant signal is a dead read-out, unless the data hold nothing that could vary."""
+        baselines, table = self.baselines, self.baselines.table
+        dead = table["stuck"] > 0
+        # A few scraps of rings, too short to tell, do not make a detector alive.
+        scraps = baselines.by_detector(table["hits"] * ~dead)
+        dead |= (scraps < 0.01 * baselines.by_detector(table["stuck"]))[baselines.detector]
+        dead &= self.has_dipole or table["hits"][~dead].any()
+        table["stuck"] = table["hits"] * dead
+        alive = self.only(~dead) if dead.any() else self
+        _require_samples(alive.baselines.table)
+        return alive
 
     @property
     def polarized(self) -> bool:
@@ -142,6 +154,11 @@ class RingSet:
     def in_memory(self) -> "RingSet":
         held = list(self.blocks())
         return replace(self, blocks=lambda: iter(held))
+
+
+def _require_samples(table: np.ndarray) -> None:
+    if not table["hits"].any():
+        raise PolkapixError("no usable sample: check the flags, ring numbers and signal")
 
 
 def _bounded(rings: Rings) -> Iterator[Rings]:

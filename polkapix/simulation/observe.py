@@ -108,7 +108,9 @@ class Horn:
                     (signal, flag, first, last),
                     np.exp(2j * np.radians(detector.angle_deg)),
                 )
-                size = bin_ring(located, slots, *samples, has_dipole, turn, own[0], entries, 0)
+                size = bin_ring(
+                    located, slots, *samples, has_dipole, turn, True, own[0], entries, 0
+                )
                 named = Detector(detector.name, detector.efficiency)
                 content = own, np.array([0, size]), entries.take(slice(size))
                 result.append(Rings(named, nside, frame, has_dipole, UNIT, *content))

@@ -1,6 +1,6 @@
 """What the residuals of a solution say about its rings and its noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -69,11 +69,19 @@ def correlated_error(
     """`spin_noise_ratio`, and the gains' errors under that noise."""
     if calibration is None:
         return np.full(len(solution.gains.names), np.nan), solution.gains.error
-    ratio = applied = spin_noise_ratio(calibration.destriper.sky, solution)
+    sky = calibration.destriper.sky
+    if calibration.method == "per_detector" and _mostly_cut(sky, solution):
+        sky = replace(sky, polarization_nside=None)
+    ratio = applied = spin_noise_ratio(sky, solution)
     if calibration.method == "joint" and np.isfinite(ratio).any():
         # The common sky passes one detector's noise on to the others' gains.
         applied = np.maximum(ratio, np.nanmean(ratio))
     return ratio, solution.gains.error * np.sqrt(applied)[:, None]
+
+
+def _mostly_cut(sky: SkyModel, solution: Solution) -> bool:
+    """Whether Q and U can be told apart in too few of the pixels that fixed the gains."""
+    return OffsetOperator(sky, solution.gains.weight).used_pixels.sum() < sky.allowed.sum() / 2
 
 
 def _residuals(sky: SkyModel, solution: Solution) -> tuple[OffsetOperator, np.ndarray, np.ndarray]:

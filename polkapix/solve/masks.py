@@ -25,8 +25,13 @@ def kept_pixels(mask: np.ndarray, nside: int) -> np.ndarray:
 
 
 def ranked_mask(iqu: np.ndarray, rank_by: str, masked_fraction: float, nside: int) -> np.ndarray:
-    """Leave out the given fraction of the sky where a NESTED template is highest, or NaN."""
-    template = resampled(iqu, min(nside, nside_of(iqu, "a mask's template")))
+    """Leave out the given fraction of the sky where a NESTED template is highest.
+
+    A pixel of which the template knows no part is left out too.
+    """
+    coarse = min(nside, nside_of(iqu, "a mask's template"))
+    known = resampled(np.isfinite(iqu), coarse)
+    template = resampled(np.nan_to_num(iqu), coarse) / np.where(known > 0, known, np.nan)
     if rank_by == "intensity":
         score = template[0]
     elif rank_by == "gradient":

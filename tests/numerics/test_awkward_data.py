@@ -103,6 +103,26 @@ def test_a_dead_ring_or_detector_changes_nothing():
         )
 
 
+def test_without_a_dipole_a_constant_signal_is_dead_unless_all_are():
+    def rings(constant):
+        made = [
+            replace(t, velocity=None, signal=1.0 * t.ring if d in constant else t.signal)
+            for d, t in enumerate(MADE)
+        ]
+        return toy.rings_of(made)
+
+    with pytest.warns(UserWarning, match="d0 has no usable sample"):
+        sky = polkapix.project(rings({0}), polkapix.destripe(rings({0})))
+    alive = rings({})[1:]
+    assert sky.iqu == pytest.approx(
+        polkapix.project(alive, polkapix.destripe(alive)).iqu, abs=1e-10
+    )
+    levels = np.outer(1 / toy.GAINS, np.unique(FIRST.ring)).ravel()
+    assert polkapix.destripe(rings({0, 1, 2})).offsets.value == pytest.approx(
+        levels - levels.mean()
+    )
+
+
 @pytest.mark.parametrize("solver", ["cg", "direct"])
 def test_groups_that_share_no_pixel_are_named(solver):
     south = FIRST.ring > 20

@@ -1,5 +1,7 @@
 """Scatter over realizations against predicted errors. Bounds are about four sampling errors."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -144,6 +146,17 @@ def test_gain_scatter_under_steep_noise_is_that_of_timelines():
     ]
     assert rms(found.scatter) == pytest.approx(rms(np.std(gains, axis=0, ddof=1)), rel=0.15)
     assert rms(found.error_correlated) == pytest.approx(rms(found.scatter), rel=0.2)
+
+
+@pytest.mark.slow
+def test_the_error_of_one_polarized_detector_allows_for_its_noise():
+    mission = Mission.of(16, ["143-1a"], noise=NOISELESS)
+    campaign = mission.campaign(MODELS["pink"], "per_detector")
+    campaign.chain = replace(
+        campaign.chain, destriping=replace(campaign.chain.destriping, polarization_nside=None)
+    )
+    found = gain_statistics([campaign.realize(index) for index in range(300)])
+    assert found.error_correlated == pytest.approx(found.scatter, rel=0.2)
 
 
 @pytest.mark.slow

@@ -142,3 +142,9 @@ def test_a_ranked_mask_takes_its_fraction_from_the_plane(rank_by):
     latitude = np.abs(hp.pix2ang(64, np.arange(kept.size), nest=True, lonlat=True)[1])
     assert kept.mean() == pytest.approx(0.9, abs=1e-4)
     assert np.median(latitude[~kept]) < 6
+
+
+def test_small_holes_in_a_template_do_not_widen_its_mask():
+    template = model_sky(SkySettings(nside=32, seed=1, cmb=False), 143, 7.05)
+    template[:, ::11] = np.nan
+    assert ranked_mask(template, "intensity", 0.1, 8).mean() == pytest.approx(0.9, abs=2e-3)

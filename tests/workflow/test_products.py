@@ -88,6 +88,8 @@ def test_the_route_through_timeline_files_gives_the_same_results(first_run, fini
     )
     assert finished.map()[0] == pytest.approx(first_run.map()[0], abs=1e-10)
     (file,) = (finished.out / "timelines").glob("tod_*.fits")
+    own = {"timelines": {"files": str(file)}, "detectors": [{"name": "143-1a", "efficiency": 1}]}
+    finished.configure(simulation=None, **own).call("run").assert_refused("is an input")
     assert fitsio.read(str(file), "143-3b").dtype.names == ("SIGNAL", "THETA", "PHI", "PSI", "FLAG")
 
 
@@ -123,6 +125,21 @@ def test_splits_covariances_and_the_iau_convention(first_run, finished):
         assert header["CHI2_I"] == pytest.approx(1, abs=0.35)
     assert fitsio.read(str(finished.out / "covariance" / "offsets.fits")).shape == (76, 76)
     assert fitsio.read(str(finished.out / "covariance" / "map.fits")).shape == (144, 144)
+
+
+def test_total_power_with_drifts_splits_and_one_realization(tmp_path):
+    simulation = {"gain_drift": {"amplitude": 0.01, "steps": 4}}
+    settings = {
+        "calibration": {"gain_steps": 4},
+        "maps": {"splits": ["survey"]},
+        "monte_carlo": {"realizations": 1},
+    }
+    project = Project(tmp_path, detectors=["217-1"], simulation=simulation, **settings)
+    assert "Warning" not in project.run().text
+    iqu, _ = project.map()
+    assert (iqu[0] > -1).all() and (iqu[1:] == hp.UNSEEN).all()
+    gain, error = (project.column("gains.csv", name) for name in ("gain", "error"))
+    assert np.abs((gain - project.column("monte_carlo/gains.csv", "true_gain")) / error).max() < 4
 
 
 def test_users_text_stays_text(tmp_path):

@@ -83,6 +83,14 @@ def test_a_new_detector_or_file_keeps_the_other_rings(first_run, timeline_files,
     assert "b.fits" in (project.out / "provenance.json").read_text()
 
 
+def test_a_ranked_mask_needs_no_orbital_dipole(timeline_files, tmp_path):
+    timelines = {"files": str(timeline_files / "?.fits"), "dipole": "solar"}
+    settings = {"calibration": {"method": "none"}, "destriping": {"mask": {"masked_fraction": 0.1}}}
+    project = Project(tmp_path, FROM_FILES, timelines=timelines, detectors=DETECTORS, **settings)
+    jobs = project.run("--dry-run").jobs
+    assert (jobs["mask"], jobs["projection"], jobs["calibrate"]) == (1, 2, 0)
+
+
 def test_more_realizations_keep_the_old_ones(finished, tmp_path):
     campaign = {
         "realizations": 3,
@@ -106,6 +114,11 @@ def test_more_realizations_keep_the_old_ones(finished, tmp_path):
         assert made.read_bytes() == (finished.out / "monte_carlo" / made.name).read_bytes()
     assert made.suffix == ".csv"
 
+    rows = finished.table("monte_carlo/gains.csv")
+    alone = {"first_index": 3, "realizations": 1, "keep_offsets": True}
+    finished.configure(monte_carlo=campaign | alone).run()
+    assert finished.table("monte_carlo/gains.csv") == [r for r in rows if r["realization"] == "3"]
+
 
 def test_another_output_folder_leaves_the_first_alone(finished):
     times = {path: path.stat().st_mtime_ns for path in finished.out.rglob("*")}
@@ -118,7 +131,9 @@ def test_a_deleted_result_comes_back_and_clean_keeps_what_is_used(first_run, fin
     finished.configure(maps={"nside": 2}).run()
     (finished.out / "map.fits").unlink()
     assert set(finished.configure().run().jobs) == {"publish", "all"}
+    (mine := finished.out / "work" / "map" / "notes.txt").touch()
     assert "Deleted" in finished.call("clean").text
+    mine.unlink()
     assert len(list(finished.out.glob("work/map/*"))) == 1
     (finished.out / "gains.csv").unlink()
     assert set(finished.run().jobs) == {"publish", "all"}
