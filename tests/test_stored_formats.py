@@ -28,7 +28,7 @@ def test_the_stored_timelines_give_the_stored_rings():
     )
     assert stored.table["number"].tolist() == made.table["number"].tolist()
     for ours, theirs in zip(made.entries, stored.entries, strict=True):
-        assert ours == pytest.approx(theirs, rel=1e-5, abs=1e-6 * np.abs(theirs).max())
+        assert ours == pytest.approx(theirs, rel=1e-5, abs=1e-6 * float(np.abs(theirs).max()))
 
 
 def test_the_stored_rings_give_the_stored_results():

@@ -85,7 +85,8 @@ def sky_figure(
             }
         picture = np.where(pixels >= 0, values[pixels], np.nan)
         image = axis.imshow(picture, origin="lower", **style)
-        figure.colorbar(image, location="bottom", shrink=0.7, aspect=30, pad=0.03, label=unit)
+        bar = figure.colorbar(image, location="bottom", shrink=0.7, aspect=30, pad=0.03, label=unit)
+        bar.ax.tick_params(which="minor", labelbottom=False)
     return figure
 
 
@@ -108,6 +109,9 @@ def draw_spectra(
 ) -> None:
     """One axis for each of the first SPECTRA."""
     for k, axis in enumerate(axes):
+        if not any(np.isfinite(spectra[k]).any() for spectra in curves.values()):
+            axis.set(title=f"{SPECTRA[k]}: not solved", xticks=[], yticks=[])
+            continue
         for label, spectra in curves.items():
             ell, power = banded(spectra[k] * MICRO**2)
             defined = ell >= (2 if k else 1)
@@ -118,7 +122,8 @@ def draw_spectra(
         positive = k < 3 and any((spectra[k] > 0).any() for spectra in curves.values())
         axis.set(xscale="log", yscale="log" if positive else "linear", xlabel="multipole ℓ")
         axis.set(title=f"{SPECTRA[k]}{': ' if title else ''}{title}", ylabel="$C_\\ell$ (µK²)")
-    axes[0].legend()
+    if axes[0].lines:
+        axes[0].legend()
 
 
 def draw_matrix(axis: Any, matrix: np.ndarray, title: str, limit: float | None = None) -> float:

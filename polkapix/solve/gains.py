@@ -17,7 +17,7 @@ class Gains:
     covariance: under white noise, of `value` flattened; None if the gains were not fitted.
     sigma: each detector's white noise per sample, in signal units.
     step: each baseline's place in `value` flattened.
-    response: how the offsets follow each gain, kept to start the next joint fit from.
+    warm_start: what the next joint fit starts its solvers from.
     """
 
     names: tuple[str, ...]
@@ -27,7 +27,7 @@ class Gains:
     first_ring: np.ndarray = field(repr=False)
     last_ring: np.ndarray = field(repr=False)
     step: np.ndarray = field(repr=False)
-    response: np.ndarray | None = field(default=None, repr=False)
+    warm_start: np.ndarray | None = field(default=None, repr=False)
 
     @classmethod
     def first_guess(cls, baselines: Baselines, levels: Levels, steps: int = 1) -> "Gains":
@@ -83,10 +83,10 @@ class Gains:
         return (weighted / np.where(total > 0, total, np.nan)).reshape(self.value.shape)
 
     def fitted(
-        self, value: np.ndarray, covariance: np.ndarray | None, response: np.ndarray | None = None
+        self, value: np.ndarray, covariance: np.ndarray | None, warm_start: np.ndarray | None = None
     ) -> "Gains":
         value = value.reshape(self.value.shape)
-        return replace(self, value=value, covariance=covariance, response=response)
+        return replace(self, value=value, covariance=covariance, warm_start=warm_start)
 
     def describe(self, chosen: np.ndarray) -> str:
         """Name the chosen gains in a message."""

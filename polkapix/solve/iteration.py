@@ -35,7 +35,7 @@ class Solution:
         """From all iterations: offsets[i] were solved with gains[i]."""
         final = offsets[-1]
         distance = [np.sqrt(np.nanmean((x.value - final.value) ** 2)) for x in offsets[:-1]]
-        last = replace(gains[-1], response=None)
+        last = replace(gains[-1], warm_start=None)
         return cls(baselines, last, final, np.array([g.value for g in gains]), np.array(distance))
 
     @property

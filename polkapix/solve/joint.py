@@ -16,7 +16,7 @@ from polkapix.solve.table import CALIBRATORS
 
 MAX_RELATIVE_ERROR = 0.05
 # H's error is of second order in this residual.
-_RESPONSE_TOLERANCE = 1e-5
+_RESPONSE_TOLERANCE = 3e-5
 
 
 def fit_joint(destriper: Destriper, calibrator: str, gains: Gains, offsets: Offsets) -> Gains:
@@ -26,7 +26,9 @@ def fit_joint(destriper: Destriper, calibrator: str, gains: Gains, offsets: Offs
 
     # The calibration's nside and mask may differ from destriping's, so its offsets do too.
     b = operator.remove_sky(table.values(gains.inverse, zero, CALIBRATORS[calibrator]))
-    x = dense.solve(b) if dense else destriper.solve(operator, b, np.nan_to_num(offsets.relative)).x
+    start = np.nan_to_num(offsets.relative)
+    earlier = np.zeros((zero.size, count + 1)) if gains.warm_start is None else gains.warm_start
+    x = dense.solve(b) if dense else destriper.solve(operator, b, start + earlier[:, -1]).x
     residual = table.values(gains.inverse, x, CALIBRATORS[calibrator])
     operator.remove_sky(residual)
     model = table.values(gains.inverse, x, (0.0, 0.0, 0.0))
@@ -36,7 +38,11 @@ def fit_joint(destriper: Destriper, calibrator: str, gains: Gains, offsets: Offs
 
     member = gains.step[:, None] == np.arange(count)
     coupling, products = in_lanes(lambda block: operator.template_products(model, block), member)
-    response = dense.solve(coupling) if dense else _response(destriper, operator, coupling, gains)
+    response = (
+        dense.solve(coupling)
+        if dense
+        else _response(destriper, operator, coupling, earlier[:, :-1])
+    )
     unsolved = coupling - in_lanes(operator, response)
     plain = member.T @ products
     hessian = plain - coupling.T @ response - response.T @ unsolved
@@ -54,18 +60,18 @@ def fit_joint(destriper: Destriper, calibrator: str, gains: Gains, offsets: Offs
     step = np.full(count, np.nan)
     step[fitted] = covariance[block] @ gradient[fitted]
     value = gains.value.ravel()
-    return gains.fitted(value * (1 + step), covariance * np.outer(value, value), response)
+    warm_start = np.column_stack([response, x - start])
+    return gains.fitted(value * (1 + step), covariance * np.outer(value, value), warm_start)
 
 
 def _response(
-    destriper: Destriper, operator: OffsetOperator, coupling: np.ndarray, gains: Gains
+    destriper: Destriper, operator: OffsetOperator, coupling: np.ndarray, start: np.ndarray
 ) -> np.ndarray:
     """F⁻¹B."""
 
     def solve(b: np.ndarray, start: np.ndarray) -> np.ndarray:
         return conjugate_gradient(operator, b, start, _RESPONSE_TOLERANCE, destriper.max_steps).x
 
-    start = np.zeros_like(coupling) if gains.response is None else gains.response
     return in_lanes(solve, coupling, start)
 
 

@@ -21,7 +21,10 @@ rule publish:
         lambda wildcards: files_in(inputs_by_role(FINAL_TASK)),
     output:
         PUBLISHED,
-        [report(path, category="Results") if path.suffix in (".html", ".csv") else path for path in RESULTS],
+        [
+            report(path, category="Results") if path.suffix in (".html", ".csv") else path
+            for path in RESULTS
+        ],
     log:
         log_of("published", "results"),
     localrule: True
