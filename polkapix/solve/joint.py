@@ -76,7 +76,11 @@ def _response(
 
 
 def _inverse(hessian: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
-    """The inverse, with a huge variance along any direction that is singular but for rounding."""
+    """The inverse, with infinite variances for the gains in a direction that is singular."""
     scale = np.outer(*[1 / np.sqrt(np.maximum(diagonal, 1e-14 * diagonal.max()))] * 2)
     values, vectors = np.linalg.eigh(hessian * scale)
-    return (vectors / np.where(values > 1e-10, values, 1e-30)) @ vectors.T * scale
+    regular = values > 1e-10
+    inverse = (vectors[:, regular] / values[regular]) @ vectors[:, regular].T * scale
+    free = np.flatnonzero(np.sum(vectors[:, ~regular] ** 2, axis=1) > 1e-4)
+    inverse[free, free] = np.inf
+    return inverse
