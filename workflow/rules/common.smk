@@ -75,7 +75,7 @@ def log_of(stage, name="{task}"):
 def command(script, arguments="{wildcards.task}"):
     words = [sys.executable, "-P", BASE / "workflow" / "scripts" / f"{script}.py", RUN.work]
     quoted = shlex.join(map(str, words)).replace("{", "{{").replace("}", "}}")
-    return f"NUMBA_NUM_THREADS={{threads}} {quoted} {arguments} 2>&1 | tee {{log:q}}"
+    return f"NUMBA_NUM_THREADS={{threads}} {quoted} {arguments} 2>&1 | tee -- {{log:q}}"
 
 
 def inputs_by_role(task):
@@ -96,9 +96,11 @@ def task_threads(wildcards):
 
 def growing(need):
     """A retry gets twice as much as the attempt before it."""
-    return lambda wildcards, attempt: RUN.description(wildcards.task)["cost"][need] * 2 ** (
-        attempt - 1
-    )
+
+    def amount(wildcards, attempt):
+        return RUN.description(wildcards.task)["cost"][need] * 2 ** (attempt - 1)
+
+    return amount
 
 
 PLACE = {
