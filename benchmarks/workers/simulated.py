@@ -1,4 +1,4 @@
-"""The paper's four detectors on a blank sky, for the workers that need rings."""
+"""The paper's four detectors on a uniform sky, for the workers that need rings."""
 
 from typing import Any
 
@@ -12,7 +12,10 @@ from polkapix.simulation.observe import Horn, Sky
 
 def horns(nside: int, **scan: Any) -> list[Horn]:
     config = parse_config({"simulation": {"scan": scan}, "rings": {"nside": nside}})
-    origin, sky = SimulatedRings(config), Sky(np.ones((12 * nside**2, 3), np.float32), "galactic")
+    origin, sky = (
+        SimulatedRings(config),
+        Sky(np.full((12 * nside**2, 3), 1e-6, np.float32), "galactic"),
+    )
     return [Horn(origin.settings, config.solar_velocity, horn, sky) for _, horn in origin.horns]
 
 
