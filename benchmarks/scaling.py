@@ -16,8 +16,10 @@ def threads(_: Path) -> None:
         runs["one"].append(result(start("stages", *problem)))
         runs["two"].append(result(start("stages", *problem, threads=2)))
         runs["pair"] += map(result, [start("stages", *problem) for _process in range(2)])
-    if runs["one"][0]["gains"] != runs["two"][0]["gains"]:
-        sys.exit("the gains depend on the number of threads")
+    # The linear-algebra library sums in another order on two threads.
+    apart = np.abs(np.divide(runs["one"][0]["gains"], runs["two"][0]["gains"]) - 1).max()
+    if apart > 1e-12:
+        sys.exit(f"the gains differ by {apart:.1e} between one thread and two")
     rows = []
     for stage, name in {
         "rings": "simulation and ring-making",
@@ -26,7 +28,7 @@ def threads(_: Path) -> None:
         one, two, pair = (float(np.median([run[stage] for run in each])) for each in runs.values())
         rows.append((name, one, one / two, 2 * one / pair))
     header = ["", "s on one thread", "speed-up on two", "that of two processes"]
-    print_table("Threads: 4.9e8 samples, nside 256, wall time", header, rows)
+    print_table(f"Threads: 4.9e8 samples, nside 256. Gains agree to {apart:.0e}", header, rows)
 
 
 def size(_: Path) -> None:
