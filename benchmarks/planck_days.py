@@ -32,6 +32,7 @@ def write_days(folder: Path, days: int) -> dict[str, Any]:
         "format": "planck-hfi",
         "files": list(map(str, signal)),
         "pointing_files": list(map(str, pointing)),
+        "frame": "ecliptic",
         "psi_includes_angle": True,
         "flag_bits": "all",
         "shared_flag_bits": "all",
