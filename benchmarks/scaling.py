@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.harness import print_table, result, start
 
-_ROUNDS = 3
+_ROUNDS = 7
 
 
 def threads(_: Path) -> None:

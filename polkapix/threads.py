@@ -6,19 +6,25 @@ parts and summed in the same order, so results do not depend on it.
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from os import getpid
+from threading import current_thread
 from typing import TypeVar
 
 import numba
-import numpy as np
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_POOL_NAME = "polkapix"
+# Threads start late and run unevenly: with one share each, all would wait for the slowest.
+_SHARES_A_THREAD = 8
+
 
 def thread_count() -> int:
+    if current_thread().name.startswith(_POOL_NAME):
+        return 1  # A pool's thread that waited for the pool could wait for ever.
     parallel = numba.np.ufunc.parallel  # type: ignore[attr-defined]
     # Asking numba for its count would start a thread pool that we do not use.
     if parallel._is_initialized:
@@ -29,11 +35,11 @@ def thread_count() -> int:
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """Threads do not survive a fork, so each process has a pool of its own."""
-    return ThreadPoolExecutor(threads, "polkapix")
+    return ThreadPoolExecutor(threads, _POOL_NAME)
 
 
 def ordered_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """Like `map`, on threads, never far ahead of its consumer. `function` must not use threads."""
+    """Like `map`, on threads, never far ahead of its consumer."""
     threads = thread_count()
     if threads == 1:
         yield from map(function, items)
@@ -48,11 +54,22 @@ def ordered_map(function: Callable[[Item], Result], items: Iterable[Item]) -> It
 
 
 def over_ranges(function: Callable[[int, int], object], size: int) -> None:
-    """Call `function(first, last)` on one share of range(size) in each thread."""
-    shares = max(min(thread_count(), size), 1)
-    if shares == 1:
+    """Call `function(first, last)` on shares of range(size), taken as threads come free."""
+    threads = min(thread_count(), size)
+    if threads <= 1:
         function(0, size)
         return
-    cuts = np.linspace(0, size, shares + 1).astype(int).tolist()
-    for _ in ordered_map(lambda i: function(cuts[i], cuts[i + 1]), range(shares)):
-        pass
+    count = min(_SHARES_A_THREAD * threads, size)
+    shares = iter([(size * i // count, size * (i + 1) // count) for i in range(count)])
+
+    def work() -> None:
+        for first, last in shares:
+            function(first, last)
+
+    helpers = [_pool(thread_count(), getpid()).submit(work) for _ in range(threads - 1)]
+    try:
+        work()
+    finally:
+        wait(helpers)
+    for helper in helpers:
+        helper.result()

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polkapix.compiled import kernel
 from polkapix.errors import PolkapixError
 from polkapix.formats.units import kelvin_per_unit
+from polkapix.rings.rings import Entries
 from polkapix.rings.ringset import RingSet
 
 _LEAST_NOISE_WEIGHT = 400
@@ -60,16 +62,24 @@ def dipole_fit(rings: RingSet) -> np.ndarray:
     """By detector, with ring means removed: entries, Σ h y², Σ h y t and Σ h t², t the dipole."""
     sums = np.zeros((len(rings.detectors), 4))
     for first, block in rings.blocks():
-        entries, sizes = block.entries, np.diff(block.bounds)
-        if sizes.any():
-            hits, signal = entries.hits.astype(float), entries.signal.astype(float)
-            dipole = entries.solar.astype(float) + entries.moving
-            starts, sizes = block.bounds[:-1][sizes > 0], sizes[sizes > 0]
-            mean = np.add.reduceat(hits * dipole, starts) / np.add.reduceat(hits, starts)
-            dipole -= np.repeat(mean, sizes)
-            products = [(hits * signal) @ signal, (hits * signal) @ dipole, hits @ dipole**2]
-            sums[rings.baselines.detector[first]] += [hits.size, *products]
+        _add_dipole_sums(block.entries, block.bounds, sums[rings.baselines.detector[first]])
     return sums
+
+
+@kernel
+def _add_dipole_sums(entries: Entries, bounds: np.ndarray, sums: np.ndarray) -> None:
+    _, hits, signal, _, _, solar, moving, _ = entries
+    for r in range(bounds.size - 1):
+        h = hy = ht = hyy = hyt = htt = 0.0
+        for i in range(bounds[r], bounds[r + 1]):
+            w, y, t = np.float64(hits[i]), np.float64(signal[i]), np.float64(solar[i]) + moving[i]
+            h, hy, ht = h + w, hy + w * y, ht + w * t
+            hyy, hyt, htt = hyy + w * y * y, hyt + w * y * t, htt + w * t * t
+        if h:
+            sums[0] += bounds[r + 1] - bounds[r]
+            sums[1] += hyy - hy * hy / h
+            sums[2] += hyt - hy * ht / h
+            sums[3] += htt - ht * ht / h
 
 
 def _checked_fit(name: str, entries: float, yy: float, yt: float, tt: float) -> float:

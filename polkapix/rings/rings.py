@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polkapix.errors import PolkapixError
+from polkapix.threads import ordered_map
 from polkapix.timelines.detector import Detector
 
 # One row per ring. `level` is the mean signal, kept apart so that a large constant costs the
@@ -105,7 +106,7 @@ def concatenate(blocks: Sequence[Rings]) -> Rings:
         blocks[0],
         table=np.concatenate([block.table for block in blocks], dtype=RING_ROW),
         bounds=bounds_of(np.concatenate([np.diff(block.bounds) for block in blocks])),
-        entries=Entries(*map(np.concatenate, columns)),
+        entries=Entries(*ordered_map(np.concatenate, columns)),
     )
 
 

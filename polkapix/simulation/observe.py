@@ -16,6 +16,7 @@ from polkapix.simulation.noise import DetectorNoise
 from polkapix.simulation.random import draw, normal, stream_key, uniform
 from polkapix.simulation.scan import Scan, circle_angles, locate_circle
 from polkapix.simulation.truth import true_gains
+from polkapix.sphere.dipole import Motion
 from polkapix.sphere.pixels import nested_shift
 from polkapix.sphere.pointing import Located
 from polkapix.sphere.resample import nside_of
@@ -56,6 +57,8 @@ class Horn:
         moving = Velocity(orbit.time, orbit.km_s * (settings.dipole == "total"), orbit.frame)
         self.velocity = moving.between(scan.start[0], scan.stop[-1], "ecliptic")
         self._sensed = None if settings.dipole == "none" else self.velocity
+        self._motions: dict[str, Motion] = {}
+        self._table = _ring_table(scan)
         times = scan.numbers, scan.start, scan.stop
         self._noise = {
             d.name: DetectorNoise.draw(settings.noise.shape, (settings.seed, d.name), *times)
@@ -98,7 +101,7 @@ class Horn:
             elif finest > nside:
                 np.right_shift(located.pixel, nested_shift(finest, nside), out=located.pixel)
             slots = find_slots(located.pixel, nside, slot_directory(nside))
-            table = self._ring_table(ring)
+            table = self._table[ring : ring + 1]
             span = np.array([[0, located.pixel.size]])
             ((first, last),) = half.of(table, self.scan.times(ring), span) if half else span
             has_dipole, result = self._sensed is not None, []
@@ -121,20 +124,13 @@ class Horn:
 
     def _locate(self, ring: int, nside: int, frame: str) -> Located:
         scan = self.scan
-        start, stop = scan.start[ring], scan.start[ring] + scan.samples[ring] * scan.interval
-        motion = motion_between(self._sensed, start, stop, frame, self.solar_dipole)
+        if frame not in self._motions:
+            span = scan.start[0], scan.stop[-1]
+            self._motions[frame] = motion_between(self._sensed, *span, frame, self.solar_dipole)
         located = Located.empty(scan.samples[ring])
         circle = scan.circle(ring, self.detectors[0].horn_offset_deg, frame)
-        locate_circle(circle, motion, nside, located)
+        locate_circle(circle, self._motions[frame], nside, located)
         return located
-
-    def _ring_table(self, ring: int) -> np.ndarray:
-        scan, row = self.scan, np.zeros(1, RING_ROW)
-        row["number"], row["sample_interval"] = scan.numbers[ring], scan.interval
-        row["start"] = scan.start[ring]
-        row["stop"] = scan.start[ring] + (scan.samples[ring] - 1) * scan.interval
-        row["spin_rate"] = scan.spin_rate[ring]
-        return row
 
     def _record(
         self, detector: SimulatedDetector, ring: int, located: Located, shift: int
@@ -151,6 +147,14 @@ class Horn:
         key = stream_key("glitch", settings.seed, name)
         _add_glitches(key, number, settings.flagged_fraction, gain * _GLITCH_K, signal, flag)
         return signal, flag
+
+
+def _ring_table(scan: Scan) -> np.ndarray:
+    table = np.zeros(scan.numbers.size, RING_ROW)
+    table["number"], table["sample_interval"] = scan.numbers, scan.interval
+    table["start"], table["stop"] = scan.start, scan.start + (scan.samples - 1) * scan.interval
+    table["spin_rate"] = scan.spin_rate
+    return table
 
 
 @kernel

@@ -11,7 +11,7 @@ from polkapix.progress import progress
 from polkapix.rings.rings import COUPLING_UNIT_K, Entries, bounds_of
 from polkapix.rings.ringset import Baselines, RingSet
 from polkapix.sphere.pixels import nested_shift, pixel_count
-from polkapix.threads import over_ranges
+from polkapix.threads import ordered_map, over_ranges
 
 # The solver reads GEOMETRY at every step, and DATA once. hits_q and hits_u are the sums of ε cos 2ψ
 # and ε sin 2ψ over the hits.
@@ -57,9 +57,14 @@ class PixelTable:
 
     def ring_sums(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Σ hits · first · second over each baseline's entries."""
-        sums = np.zeros(len(self.baselines))
-        _ring_sums(self.geometry, first, second, sums)
-        return sums
+
+        def sums_from(start: int) -> np.ndarray:
+            part, sums = slice(start, start + size), np.zeros(len(self.baselines))
+            _ring_sums(self.geometry[part], first[part], second[part], sums)
+            return sums
+
+        size = max(1 << 19, 64 * len(self.baselines))
+        return sum(ordered_map(sums_from, range(0, len(self), size)), np.zeros(len(self.baselines)))
 
 
 def sort_by_pixel(rings: RingSet, nside: int) -> PixelTable:

@@ -1,5 +1,7 @@
 """Rotations between the J2000 frames."""
 
+from functools import cache
+
 import numpy as np
 
 from polkapix.errors import PolkapixError
@@ -40,7 +42,11 @@ def frame_named(name: str) -> str:
 
 def rotation(source: str, target: str) -> np.ndarray:
     """The matrix that takes a vector's components from one frame to another."""
-    source, target = frame_named(source), frame_named(target)
+    return _rotation(frame_named(source), frame_named(target)).copy()
+
+
+@cache
+def _rotation(source: str, target: str) -> np.ndarray:
     if source == target:
         return np.eye(3)
     return _FROM_ECLIPTIC[target] @ _FROM_ECLIPTIC[source].T
