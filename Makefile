@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
+# Every job is a new process, and would compile the library's source again.
+unexport PYTHONDONTWRITEBYTECODE
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --dist worksteal
 
 .PHONY: install demo test test-slow lint benchmark
 
@@ -15,10 +18,11 @@ demo: install
 	$(BIN)/snakemake
 
 test: install
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+	$(PYTEST) -n auto --maxprocesses 4 -m "not slow"
 
+# A third worker uses the time that the SLURM tests spend waiting.
 test-slow: install
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m slow
+	$(PYTEST) -n 3 -m slow
 
 lint: install
 	$(BIN)/ruff check .

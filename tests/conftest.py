@@ -22,3 +22,8 @@ def pytest_runtest_makereport(item, call):
     if report.skipped and os.environ.get("POLKAPIX_TEST_NO_SKIPS"):
         report.outcome, report.longrepr = "failed", f"skipped, which CI forbids: {report.longrepr}"
     return report
+
+
+def pytest_collection_modifyitems(items):
+    """The longest tests start first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.name != "test_studies.py")

@@ -1,6 +1,7 @@
-"""One job: `python SCRIPT WORK_FOLDER TASK_NAME [ITERATION]`."""
+"""One job, whose script takes `WORK_FOLDER TASK_NAME [ITERATION]`."""
 
 import errno
+import gc
 import json
 import resource
 import sys
@@ -52,6 +53,9 @@ class Job:
 def run_job(work_of: Callable[[Job], None]) -> None:
     """Run a script's work, and turn a failure that its user can mend into one line."""
     started = time.monotonic()
+    # Collecting among the imported objects, above all at exit, would double a short job's time.
+    gc.freeze()
+    gc.enable()
     try:
         work_of(Job.named(Path(sys.argv[1]), sys.argv[2], *map(int, sys.argv[3:])))
     except PolkapixError as error:
@@ -69,3 +73,4 @@ def run_job(work_of: Callable[[Job], None]) -> None:
     peak_mb = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
     seconds, cpu = time.monotonic() - started, usage.ru_utime + usage.ru_stime
     print(f"done in {seconds:.1f} s, {cpu:.1f} CPU s, {peak_mb:.0f} MB")
+    gc.freeze()

@@ -41,12 +41,12 @@ def submitted(outcome):
     ]
 
 
-def test_a_campaign_on_slurm_gives_the_local_results(tmp_path):
+def test_a_campaign_on_slurm_gives_the_local_results(finished, tmp_path):
     settings = {
         "monte_carlo": {"realizations": 4, "batch_size": 2},
         "cluster": {"partition": "second"},
     }
-    local, remote = (Project(tmp_path / name, **settings) for name in ("local", "on slurm"))
+    local, remote = finished.configure(**settings), Project(tmp_path / "on slurm", **settings)
     local.run()
     outcome = remote.run(*QUICK)
     assert_same_results(remote.results(), local.results())

@@ -1,5 +1,6 @@
 # What all rules share. A job's wildcard names its task, which knows its inputs and its needs.
 
+import gc
 import shlex
 import sys
 import time
@@ -28,6 +29,9 @@ def requested_studies():
     """The report's inputs depend on them, so they must be known before the graph is built."""
     return [name for name in STUDIES if {"studies", f"study_{name}"} & set(sys.argv)]
 
+
+# Spares the collector all that is imported, which shortens each start of Snakemake.
+gc.freeze()
 
 BASE = Path(workflow.basedir)
 STARTED = time.time()
@@ -73,9 +77,12 @@ def log_of(stage, name="{task}"):
 
 
 def command(script, arguments="{wildcards.task}"):
-    words = [sys.executable, "-P", BASE / "workflow" / "scripts" / f"{script}.py", RUN.work]
+    path = BASE / "workflow" / "scripts" / f"{script}.py"
+    words = [sys.executable, "-P", "-m", "polkapix.pipeline.launch", path, RUN.work]
     quoted = shlex.join(map(str, words)).replace("{", "{{").replace("}", "}}")
-    return f"NUMBA_NUM_THREADS={{threads}} {quoted} {arguments} 2>&1 | tee -- {{log:q}}"
+    # OpenBLAS's idle threads would spin, on the cores that the kernels need.
+    variables = "NUMBA_NUM_THREADS={threads} OPENBLAS_THREAD_TIMEOUT=16"
+    return f"{variables} {quoted} {arguments} 2>&1 | tee -- {{log:q}}"
 
 
 def inputs_by_role(task):
