@@ -24,8 +24,9 @@ def destriping(folder: Path) -> None:
     }
     runs: dict[str, list[dict]] = {name: [] for name in pythons}
     for _ in range(_ROUNDS):
-        for name, python in pythons.items():
-            runs[name].append(result(start(f"{name}_destripe", scan, folder / name, python=python)))
+        for name in ("polkapix", "toast", "polkapix", "litebird"):
+            worker = start(f"{name}_destripe", scan, folder / name, python=pythons[name])
+            runs[name].append(result(worker))
     seconds = {
         name: float(np.median([run["seconds"] for run in each])) for name, each in runs.items()
     }

@@ -17,4 +17,4 @@ def destripe(scan: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, float]]
 
 
 if __name__ == "__main__":
-    run_destriper(destripe, repeats=5)
+    run_destriper(destripe, repeats=15)

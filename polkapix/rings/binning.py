@@ -6,11 +6,13 @@ import numpy as np
 
 from polkapix.compiled import inlined, kernel
 from polkapix.lanes import QUAD, load, quad, store
+from polkapix.prefetch import prefetch
 from polkapix.rings.rings import COUPLING_UNIT_K, Entries
 from polkapix.sphere.pointing import Located
 
 _NOISE_PAIRS = 256
 _RADIX_BITS = 8
+_SAMPLES_AHEAD = 256
 _LARGEST_DIRECTORY_NSIDE = 128
 
 
@@ -177,6 +179,7 @@ def _accumulate(
     moving, coupling = located.moving[first:], located.coupling[first:]
     flagged, gaps, dropped, rows = 0, 0, -2, sums.reshape(-1, 1, QUAD)
     for i in range(slot.size):
+        prefetch(signal, i + _SAMPLES_AHEAD)
         if not _usable(slot[i], flag[i], signal[i]):
             flagged, gaps, dropped = flagged + flag[i], gaps + (dropped < i - 1), i
             continue

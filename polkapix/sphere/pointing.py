@@ -168,13 +168,15 @@ def locate_angles(
         part = slice(first, min(first + BLOCK, time.size))
         thetas, phis, psis = theta[part], phi[part], psi[part]
         pixel, cos, sin = out.pixel[part], out.cos[part], out.sin[part]
+        # First, since this light loop brings all three angles into the cache at once.
+        sane = _all_sane(thetas, phis, psis)
         if rotated or motion.time.size:
             _vectors(thetas, phis, psis, matrix, scratch)
         if rotated:
             locate_vectors(direction, polarizer, nside, pixel, cos, sin)
         else:
             _locate_unrotated(thetas, phis, psis, nside, pixel, cos, sin)
-        if not _all_sane(thetas, phis, psis):
+        if not sane:
             faulty = True
             for i in range(pixel.size):
                 finite = np.isfinite(thetas[i] + phis[i] + psis[i])
