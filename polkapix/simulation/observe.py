@@ -1,6 +1,7 @@
 """What a horn's detectors record, as timelines or straight into rings."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,6 @@ from polkapix.simulation.noise import DetectorNoise
 from polkapix.simulation.random import draw, normal, stream_key, uniform
 from polkapix.simulation.scan import Scan, circle_angles, locate_circle
 from polkapix.simulation.truth import true_gains
-from polkapix.sphere.dipole import Motion
 from polkapix.sphere.pixels import nested_shift
 from polkapix.sphere.pointing import Located
 from polkapix.sphere.resample import nside_of
@@ -50,14 +50,14 @@ class Horn:
         detectors: Sequence[SimulatedDetector],
         sky: Sky,
     ) -> None:
-        self.settings, self.solar_dipole = settings, solar_dipole
-        self.detectors, self.sky = detectors, sky
+        self.settings, self.detectors, self.sky = settings, detectors, sky
         self.scan = scan = Scan.of(settings.scan, settings.seed)
         orbit = l2_velocity(scan.start[0], scan.stop[-1])
         moving = Velocity(orbit.time, orbit.km_s * (settings.dipole == "total"), orbit.frame)
         self.velocity = moving.between(scan.start[0], scan.stop[-1], "ecliptic")
         self._sensed = None if settings.dipole == "none" else self.velocity
-        self._motions: dict[str, Motion] = {}
+        mission = self._sensed, scan.start[0], scan.stop[-1]
+        self._motion_in = cache(partial(motion_between, *mission, solar_dipole=solar_dipole))
         self._table = _ring_table(scan)
         times = scan.numbers, scan.start, scan.stop
         self._noise = {
@@ -124,12 +124,9 @@ class Horn:
 
     def _locate(self, ring: int, nside: int, frame: str) -> Located:
         scan = self.scan
-        if frame not in self._motions:
-            span = scan.start[0], scan.stop[-1]
-            self._motions[frame] = motion_between(self._sensed, *span, frame, self.solar_dipole)
         located = Located.empty(scan.samples[ring])
         circle = scan.circle(ring, self.detectors[0].horn_offset_deg, frame)
-        locate_circle(circle, self._motions[frame], nside, located)
+        locate_circle(circle, self._motion_in(frame), nside, located)
         return located
 
     def _record(
