@@ -6,13 +6,13 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from polkapix.atomic import remove, write_text
 from polkapix.errors import PolkapixError
-from polkapix.formats.atomic import remove, write_text
 from polkapix.installation import BUNDLE
 from polkapix.version import __version__
 
 if TYPE_CHECKING:
-    from polkapix.pipeline.run import Run
+    from polkapix.planning.run import Run
 
 DEFAULT_CONFIG = Path("config.yaml")
 
@@ -99,7 +99,7 @@ def run(words: list[str]) -> None:
 
 def _checked(file: Path) -> "Run":
     from polkapix.config.load import load_config
-    from polkapix.pipeline.run import Run
+    from polkapix.planning.run import Run
 
     checked = Run(load_config([file]))
     checked.check([file])

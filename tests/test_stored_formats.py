@@ -12,7 +12,7 @@ from polkapix.config.load import load_config
 from polkapix.formats.archive import load, read_archive, write_archive
 from polkapix.formats.map_files import read_map
 from polkapix.formats.ring_files import read_rings
-from polkapix.formats.timelines.read import read_timeline
+from polkapix.readers.read import read_timeline
 from polkapix.solve.iteration import Solution
 
 STORED = Path(__file__).parent / "data" / "format1"

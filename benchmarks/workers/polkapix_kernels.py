@@ -10,7 +10,7 @@ import polkapix
 from benchmarks.workers.measure import cpu_seconds
 from benchmarks.workers.simulated import all_rings, horns
 from polkapix.config.simulation import NoiseShape
-from polkapix.lanes import LANES
+from polkapix.kernels.lanes import LANES
 from polkapix.rings.ringset import RingSet
 from polkapix.simulation.noise import DetectorNoise
 from polkapix.solve.operator import OffsetOperator, SkyModel

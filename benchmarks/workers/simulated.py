@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from polkapix.config.load import parse_config
-from polkapix.pipeline.plan_rings import SimulatedRings
+from polkapix.planning.plan_rings import SimulatedRings
 from polkapix.rings.rings import Rings
 from polkapix.simulation.observe import Horn, Sky
 

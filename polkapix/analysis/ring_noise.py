@@ -8,14 +8,14 @@ drifts get in: a pixel catches more samples on some turns than on others, and fl
 import healpy
 import numpy as np
 
-from polkapix.compiled import inlined, kernel
 from polkapix.config.simulation import NoiseShape
 from polkapix.errors import PolkapixError
+from polkapix.kernels.compiled import inlined, kernel
+from polkapix.kernels.threads import over_ranges
 from polkapix.rings.rings import Rings
 from polkapix.simulation.noise import POINTS_PER_KNEE_PERIOD, DetectorNoise, Drift, drift_path
 from polkapix.simulation.random import draw, fill_normal, uniform
 from polkapix.solve.table import first_at_least
-from polkapix.threads import over_ranges
 
 _WIDEST_CIRCLE_RAD = 0.05
 _LEAST_TURN_POINTS = 32

@@ -8,7 +8,7 @@ from polkapix.limits import checked_nside
 from polkapix.sphere.frames import frame_named
 
 
-class Section(BaseModel):
+class Settings(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
     )

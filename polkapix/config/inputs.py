@@ -10,11 +10,11 @@ from polkapix.config.base import (
     Frame,
     Keyword,
     Positive,
-    Section,
+    Settings,
     keyword,
 )
-from polkapix.formats.units import kelvin_per_unit
 from polkapix.sphere.solar import MAX_SOLAR_SPEED_KM_S, SOLAR_DIPOLES
+from polkapix.units import kelvin_per_unit
 
 
 def _as_list(value: Any) -> Any:
@@ -54,7 +54,7 @@ Format = Annotated[
 ]
 
 
-class _File(Section):
+class _File(Settings):
     """A file and facts about it. A bare path stands for `{file: path}`."""
 
     file: Name
@@ -109,7 +109,7 @@ class VelocityTable(TimeTable):
     frame: Frame | None = None
 
 
-class SolarVelocity(Section):
+class SolarVelocity(Settings):
     """The Sun's velocity, towards Galactic coordinates, or the name of a published one."""
 
     speed_km_s: Annotated[float, Field(ge=0, le=MAX_SOLAR_SPEED_KM_S)]
@@ -126,7 +126,7 @@ class SolarVelocity(Section):
         return dict(zip(cls.model_fields, SOLAR_DIPOLES[keyword(given)], strict=True))
 
 
-class HduNames(Section):
+class HduNames(Settings):
     """`{detector}` in a name stands for each detector's own."""
 
     time: Name = "TIME"
@@ -135,7 +135,7 @@ class HduNames(Section):
     velocity: Name = "VELOCITY"
 
 
-class ColumnNames(Section):
+class ColumnNames(Settings):
     """`{detector}` in a name stands for each detector's own."""
 
     time: Name = "TIME"
@@ -188,7 +188,7 @@ _VELOCITY_KEYS = (
 )
 
 
-class TimelineFiles(Section):
+class TimelineFiles(Settings):
     """The `timelines` section. docs/own-data.md describes every key."""
 
     files: Patterns

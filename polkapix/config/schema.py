@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
-from polkapix.config.base import Keyword, Positive, Section
+from polkapix.config.base import Keyword, Positive, Settings
 from polkapix.config.inputs import SolarVelocity, TimelineFiles
 from polkapix.config.simulation import (
     PAPER_EFFICIENCIES,
@@ -28,11 +28,11 @@ from polkapix.errors import listing
 from polkapix.limits import MAX_DETECTORS
 from polkapix.sphere.solar import SOLAR_DIPOLES
 
-Model = TypeVar("Model", bound=Section)
+Model = TypeVar("Model", bound=Settings)
 SkyStage = TypeVar("SkyStage", bound=SkyModelSettings)
 
 
-class DetectorSettings(Section):
+class DetectorSettings(Settings):
     name: str
     efficiency: Annotated[float, Field(ge=0, le=1)] | None = None
     sigma: Positive | None = None
@@ -65,11 +65,11 @@ class DetectorSettings(Section):
 SolarDipole = Annotated[
     Annotated[Literal["planck2018", "wmap5"], Keyword, Tag("<name>")]
     | Annotated[SolarVelocity, Tag("<values>")],
-    Discriminator(lambda given: "<values>" if isinstance(given, dict | Section) else "<name>"),
+    Discriminator(lambda given: "<values>" if isinstance(given, dict | Settings) else "<name>"),
 ]
 
 
-class Config(Section):
+class Config(Settings):
     """As a user writes it. `resolved` fills in what follows from the rest."""
 
     output: Annotated[str, Field(min_length=1)] = "results/run"

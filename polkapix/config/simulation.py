@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from polkapix.config.base import DipoleContent, NonNegative, Nside, Section, Seed
+from polkapix.config.base import DipoleContent, NonNegative, Nside, Seed, Settings
 from polkapix.config.inputs import MapFile
 from polkapix.limits import MAX_RINGS
 
@@ -18,7 +18,7 @@ _PAPER_BEAMS_ARCMIN = {143: 7.05, 217: 4.72}
 _MAX_RING_SAMPLES = 1 << 24
 
 
-class ScanSettings(Section):
+class ScanSettings(Settings):
     days: Annotated[float, Field(ge=1, le=3660)] = 380
     start_mjd: Annotated[float, Field(ge=15020, le=84000)] = 55056
     ring_step: Annotated[int, Field(ge=1)] = 15
@@ -47,7 +47,7 @@ class ScanSettings(Section):
         return PAPER_SIGMA_K * math.sqrt(thinning)
 
 
-class NoiseShape(Section):
+class NoiseShape(Settings):
     """The spectrum σ² ((f² + f_knee²) / (f² + f_min²))^(α/2)."""
 
     alpha: Annotated[float, Field(ge=0, le=2)] = 1
@@ -83,7 +83,7 @@ class NoiseSettings(NoiseShape):
         return NoiseShape(**self.model_dump(exclude={"sigma"}))
 
 
-class SkySettings(Section):
+class SkySettings(Settings):
     nside: Nside | None = None
     seed: Seed | None = None
     cmb: bool = True
@@ -93,12 +93,12 @@ class SkySettings(Section):
     map: MapFile | None = None
 
 
-class GainDrift(Section):
+class GainDrift(Settings):
     amplitude: Annotated[float, Field(ge=0, le=0.5)] = 0
     steps: Annotated[int, Field(ge=1)] | None = None
 
 
-class FocalPlaneEntry(Section):
+class FocalPlaneEntry(Settings):
     """A simulated detector's truth. What is left out follows from a name like 143-1a."""
 
     true_gain: float = 1
@@ -131,7 +131,7 @@ class FocalPlaneEntry(Section):
         return FocalPlaneEntry(**implied | self.model_dump(exclude_none=True))
 
 
-class SimulationSettings(Section):
+class SimulationSettings(Settings):
     seed: Seed = 1
     write_timelines: bool = False
     scan: ScanSettings = ScanSettings()
@@ -144,7 +144,7 @@ class SimulationSettings(Section):
     focal_plane: dict[str, FocalPlaneEntry] = Field(default_factory=dict)
 
 
-class SimulatedDetector(Section):
+class SimulatedDetector(Settings):
     """All that one detector's simulated samples depend on. sigma is in signal units."""
 
     name: str

@@ -11,8 +11,8 @@ from polkapix.config.base import (
     NonNegative,
     Nside,
     Positive,
-    Section,
     Seed,
+    Settings,
     keyword,
 )
 from polkapix.config.inputs import MapFile
@@ -26,7 +26,7 @@ def _rank_name(value: Any) -> Any:
     return "polarization" if keyword(value) == "polarized_intensity" else keyword(value)
 
 
-class RankedMask(Section):
+class RankedMask(Settings):
     masked_fraction: Annotated[float, Field(ge=0, lt=1)]
     rank_by: Annotated[
         Literal["intensity", "gradient", "polarization"], BeforeValidator(_rank_name)
@@ -74,12 +74,12 @@ PolarizationNside = Annotated[
 ]
 
 
-class RingSettings(Section):
+class RingSettings(Settings):
     nside: Nside = 64
     frame: Frame = "galactic"
 
 
-class SkyModelSettings(Section):
+class SkyModelSettings(Settings):
     nside: Nside | None = None
     polarization_nside: PolarizationNside = "same"
     mask: Mask = None
@@ -110,7 +110,7 @@ SplitKind = Literal["half_ring", "half_mission", "survey", "odd_even", "detector
 FileName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,39}$")]
 
 
-class Split(Section):
+class Split(Settings):
     kind: Annotated[SplitKind, Keyword]
     offsets: SplitOffsets | None = None
     polarization: bool | None = None
@@ -136,7 +136,7 @@ class Split(Section):
         return self
 
 
-class MapSettings(Section):
+class MapSettings(Settings):
     nside: Nside | None = None
     solar_dipole: Annotated[Literal["remove", "keep"], Keyword] = "remove"
     polarization: bool = True
@@ -150,7 +150,7 @@ def _noise_models(given: Any) -> Any:
     return [{"alpha": 0} if keyword(model) == "white" else model for model in models]
 
 
-class MonteCarloSettings(Section):
+class MonteCarloSettings(Settings):
     realizations: Annotated[int, Field(ge=0, le=MAX_REALIZATIONS)] = 0
     first_index: Annotated[int, Field(ge=0, le=10**9)] = 0
     seed: Seed | None = None
@@ -165,7 +165,7 @@ class MonteCarloSettings(Section):
     keep_offsets: bool = False
 
 
-class CovarianceSettings(Section):
+class CovarianceSettings(Settings):
     offsets: bool = False
     bin_rings: Count = 1
     map_nside: Nside | None = None
@@ -173,14 +173,14 @@ class CovarianceSettings(Section):
     polarization: bool = True
 
 
-class StudySettings(Section):
+class StudySettings(Settings):
     realizations: Annotated[int, Field(ge=2, le=MAX_REALIZATIONS)] = 10
     gain_realizations: Annotated[int, Field(ge=2, le=MAX_REALIZATIONS)] = 200
     covariance_realizations: Annotated[int, Field(ge=2, le=MAX_REALIZATIONS)] = 1000
     variations: Annotated[int, Field(ge=2, le=5)] = 4
 
 
-class ClusterSettings(Section):
+class ClusterSettings(Settings):
     account: Annotated[str, Field(pattern=r"^[\w.@+-]+$")] | None = None
     partition: Annotated[str, Field(pattern=r"^[\w.@+,-]+$")] | None = None
     max_threads: Count = 16

@@ -10,8 +10,8 @@ from typing import Any, TypeVar, get_origin, get_type_hints
 import numpy as np
 from numpy.lib.format import descr_to_dtype, dtype_to_descr
 
+from polkapix.atomic import atomic_path
 from polkapix.errors import PolkapixError
-from polkapix.formats.atomic import atomic_path
 
 Record = TypeVar("Record")
 

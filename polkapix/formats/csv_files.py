@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from polkapix.formats.atomic import atomic_path
+from polkapix.atomic import atomic_path
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

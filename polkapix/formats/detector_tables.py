@@ -7,9 +7,9 @@ import numpy as np
 
 from polkapix.errors import PolkapixError, listing
 from polkapix.formats.tables import CsvTable, Table, fits_tables, is_fits
-from polkapix.formats.units import RADIANS, is_stated, standard_name
 from polkapix.limits import MAX_DETECTORS
 from polkapix.timelines.detector import Detector
+from polkapix.units import RADIANS, is_stated, standard_name
 
 _PARAMETERS = ("efficiency", "sigma", "gain", "angle_deg")
 _REMARKS = ("comment", "comments", "note", "notes", "remark", "remarks")

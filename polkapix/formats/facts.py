@@ -4,8 +4,8 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from polkapix.errors import PolkapixError, listing
-from polkapix.formats.units import is_stated, standard_name
 from polkapix.sphere.frames import frame_named
+from polkapix.units import is_stated, standard_name
 
 
 def agreed(where: str, what: str, stated: Any, key: str, setting: Any, default: Any = None) -> Any:

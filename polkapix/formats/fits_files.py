@@ -11,8 +11,8 @@ from typing import Any
 
 import fitsio
 
+from polkapix.atomic import atomic_path
 from polkapix.errors import PolkapixError
-from polkapix.formats.atomic import atomic_path
 from polkapix.version import __version__
 
 FORMAT_VERSION = 1

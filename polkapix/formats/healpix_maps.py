@@ -13,8 +13,8 @@ from polkapix.errors import PolkapixError, listing
 from polkapix.formats.facts import agreed, agreed_convention, agreed_frame
 from polkapix.formats.fits_files import open_fits
 from polkapix.formats.tables import FitsTable, fits_tables
-from polkapix.formats.units import is_stated, kelvin_per_unit
 from polkapix.limits import checked_nside
+from polkapix.units import is_stated, kelvin_per_unit
 
 # UNSEEN is -1.6375e30, rounded in various ways.
 _UNSEEN_MAGNITUDE = 1e29

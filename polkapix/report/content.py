@@ -21,7 +21,7 @@ class Picture(NamedTuple):
     png: bytes
 
 
-class Table(NamedTuple):
+class Listing(NamedTuple):
     caption: str
     header: Sequence[str]
     rows: list[list[Any]]
@@ -31,7 +31,7 @@ class Table(NamedTuple):
 class Section:
     title: str
     pictures: list[Picture] = field(default_factory=list)
-    tables: list[Table] = field(default_factory=list)
+    tables: list[Listing] = field(default_factory=list)
 
     def show(self, name: str, figure: Figure, caption: str) -> None:
         buffer = BytesIO()
@@ -40,7 +40,7 @@ class Section:
 
     def tabulate(self, caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         plain = [[v.item() if isinstance(v, np.generic) else v for v in row] for row in rows]
-        self.tables.append(Table(caption, header, plain))
+        self.tables.append(Listing(caption, header, plain))
 
     def save(self, folder: Path, public: Path) -> None:
         """Pictures and tables go to `public`, and the words around them to `folder`."""
@@ -56,4 +56,4 @@ class Section:
     def load(cls, folder: Path) -> "Section":
         title, listed, tables = json.loads((folder / "section.json").read_text())
         pictures = [Picture(Path(p).stem, words, (folder / p).read_bytes()) for p, words in listed]
-        return cls(title, pictures, [Table(*table) for table in tables])
+        return cls(title, pictures, [Listing(*table) for table in tables])

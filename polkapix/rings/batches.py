@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from polkapix.compiled import kernel
 from polkapix.errors import PolkapixError
+from polkapix.kernels.compiled import kernel
 from polkapix.limits import MAX_RINGS
 from polkapix.timelines.timeline import Timeline
 

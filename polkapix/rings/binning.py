@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polkapix.compiled import inlined, kernel
-from polkapix.lanes import QUAD, load, quad, store
-from polkapix.prefetch import prefetch
+from polkapix.kernels.compiled import inlined, kernel
+from polkapix.kernels.lanes import QUAD, load, quad, store
+from polkapix.kernels.prefetch import prefetch
 from polkapix.rings.rings import COUPLING_UNIT_K, Entries
 from polkapix.sphere.pointing import Located
 

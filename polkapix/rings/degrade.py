@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from polkapix.compiled import kernel
 from polkapix.errors import PolkapixError
+from polkapix.kernels.compiled import kernel
+from polkapix.kernels.threads import over_ranges
 from polkapix.rings.rings import Entries, Rings, bounds_of
 from polkapix.sphere.pixels import nested_shift
-from polkapix.threads import over_ranges
 
 
 def degrade(rings: Rings, nside: int) -> Rings:

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polkapix.compiled import kernel
 from polkapix.errors import PolkapixError
-from polkapix.formats.units import kelvin_per_unit
+from polkapix.kernels.compiled import kernel
 from polkapix.rings.rings import Entries
 from polkapix.rings.ringset import RingSet
+from polkapix.units import kelvin_per_unit
 
 _LEAST_NOISE_WEIGHT = 400
 _LEAST_DIPOLE_CORRELATION = 5.0

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polkapix.compiled import kernel
 from polkapix.errors import PolkapixError
+from polkapix.kernels.compiled import kernel
+from polkapix.kernels.threads import ordered_map
 from polkapix.limits import checked_nside
 from polkapix.progress import progress
 from polkapix.rings.batches import batches_of
@@ -17,7 +18,6 @@ from polkapix.sphere.dipole import Motion
 from polkapix.sphere.frames import frame_named, rotation
 from polkapix.sphere.pointing import OUT_OF_RANGE, Located, locate_angles
 from polkapix.sphere.solar import solar_velocity
-from polkapix.threads import ordered_map
 from polkapix.timelines.detector import Detector
 from polkapix.timelines.timeline import Timeline
 from polkapix.timelines.velocity import Velocity

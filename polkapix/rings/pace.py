@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polkapix.compiled import inlined, kernel
+from polkapix.kernels.compiled import inlined, kernel
 
 
 @kernel

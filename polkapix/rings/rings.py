@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polkapix.errors import PolkapixError
-from polkapix.threads import ordered_map
+from polkapix.kernels.threads import ordered_map
 from polkapix.timelines.detector import Detector
 
 # One row per ring. `level` is the mean signal, kept apart so that a large constant costs the

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polkapix.compiled import kernel
 from polkapix.config.simulation import NoiseShape
+from polkapix.kernels.compiled import kernel
 from polkapix.simulation.random import draw, fill_normal, normal, stream_key
 
 # The slow part is drawn at this many points per period of the knee frequency, and interpolated.

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polkapix.compiled import kernel
 from polkapix.config.simulation import SimulatedDetector, SimulationSettings
-from polkapix.prefetch import prefetch, upcoming
+from polkapix.kernels.compiled import kernel
+from polkapix.kernels.prefetch import prefetch, upcoming
+from polkapix.kernels.threads import ordered_map
 from polkapix.progress import progress
 from polkapix.rings.binning import bin_ring, find_slots, slot_directory
 from polkapix.rings.make import Half, motion_between
@@ -20,7 +21,6 @@ from polkapix.simulation.truth import true_gains
 from polkapix.sphere.pixels import nested_shift
 from polkapix.sphere.pointing import Located
 from polkapix.sphere.resample import nside_of
-from polkapix.threads import ordered_map
 from polkapix.timelines.detector import Detector
 from polkapix.timelines.timeline import Timeline
 from polkapix.timelines.velocity import Velocity, l2_velocity

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from polkapix.compiled import inlined, kernel
+from polkapix.kernels.compiled import inlined, kernel
 from polkapix.sphere.trig import polynomial
 
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7))

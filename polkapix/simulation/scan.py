@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polkapix.compiled import kernel
 from polkapix.config.simulation import ScanSettings
+from polkapix.kernels.compiled import kernel
 from polkapix.simulation.random import stream_key
 from polkapix.sphere.dipole import Motion
 from polkapix.sphere.ephemeris import DAY_S, l2_orbit, seconds_since_j2000

@@ -5,9 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from polkapix.compiled import kernel
 from polkapix.errors import PolkapixError
-from polkapix.prefetch import prefetch, upcoming
+from polkapix.kernels.compiled import kernel
+from polkapix.kernels.prefetch import prefetch, upcoming
+from polkapix.kernels.threads import over_ranges
 from polkapix.progress import progress
 from polkapix.rings.rings import Entries
 from polkapix.rings.ringset import Baselines, RingSet
@@ -15,7 +16,6 @@ from polkapix.solve.iteration import Solution
 from polkapix.solve.stokes import inverse_2x2, well_conditioned
 from polkapix.solve.table import first_at_least
 from polkapix.sphere.pixels import pixel_count
-from polkapix.threads import over_ranges
 
 UNSEEN = -1.6375e30
 

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from polkapix.lanes import LANES, QUAD
+from polkapix.kernels.lanes import LANES, QUAD
+from polkapix.kernels.threads import over_ranges
 from polkapix.solve.sky_fit import SkyFit, factorize, fit_and_sum, fit_offsets, link_baselines
 from polkapix.solve.table import PixelTable
 from polkapix.sphere.pixels import nested_shift
-from polkapix.threads import over_ranges
 
 _MOST_PARTS = 32
 _LEAST_PART_ENTRIES = 1 << 16

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from polkapix.compiled import kernel
 from polkapix.errors import PolkapixError, listing
+from polkapix.kernels.compiled import kernel
 from polkapix.solve.gains import Gains
 from polkapix.solve.offsets import Offsets
 from polkapix.solve.operator import SkyModel

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polkapix.compiled import inlined, kernel
-from polkapix.lanes import load, parts, quad, response, store, zero_like
-from polkapix.prefetch import prefetch
+from polkapix.kernels.compiled import inlined, kernel
+from polkapix.kernels.lanes import load, parts, quad, response, store, zero_like
+from polkapix.kernels.prefetch import prefetch
 from polkapix.solve.stokes import inverse_2x2, well_conditioned
 
 # While a pixel's entries are read again from the cache, memory is free to bring later pixels'.

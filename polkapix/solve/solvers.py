@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polkapix.errors import PolkapixError, listing
-from polkapix.lanes import LANES
+from polkapix.kernels.lanes import LANES
 from polkapix.limits import MAX_DENSE_SIZE
 from polkapix.progress import progress
 from polkapix.solve.operator import OffsetOperator

@@ -6,7 +6,7 @@ It is held as the weighted means (q, u) of the polarization weights and their co
 
 import numpy as np
 
-from polkapix.compiled import inlined
+from polkapix.kernels.compiled import inlined
 
 MAX_CONDITION = 1e3
 

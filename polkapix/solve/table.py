@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from polkapix.compiled import inlined, kernel
-from polkapix.prefetch import prefetch, upcoming
+from polkapix.kernels.compiled import inlined, kernel
+from polkapix.kernels.prefetch import prefetch, upcoming
+from polkapix.kernels.threads import ordered_map, over_ranges
 from polkapix.progress import progress
 from polkapix.rings.rings import COUPLING_UNIT_K, Entries, bounds_of
 from polkapix.rings.ringset import Baselines, RingSet
 from polkapix.sphere.pixels import nested_shift, pixel_count
-from polkapix.threads import ordered_map, over_ranges
 
 # The solver reads GEOMETRY at every step, and DATA once. hits_q and hits_u are the sums of ε cos 2ψ
 # and ε sin 2ψ over the hits.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polkapix.compiled import inlined, kernel
+from polkapix.kernels.compiled import inlined, kernel
 from polkapix.sphere.solar import SPEED_OF_LIGHT_KM_S, T_CMB
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polkapix.compiled import inlined
+from polkapix.kernels.compiled import inlined
 
 
 def pixel_count(nside: int) -> int:

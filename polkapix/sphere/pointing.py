@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polkapix.compiled import inlined, kernel
+from polkapix.kernels.compiled import inlined, kernel
 from polkapix.sphere.dipole import Motion, dipoles, interpolate_orbit
 from polkapix.sphere.pixels import lattice_point, order_of, pixel_of_point, polar_radius
 from polkapix.sphere.trig import double_angle_weights, narrow_sin, quarter_turns, sin_cos, wrapped

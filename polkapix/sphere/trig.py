@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from polkapix.compiled import inlined
+from polkapix.kernels.compiled import inlined
 
 Real = TypeVar("Real", float, np.float32)
 

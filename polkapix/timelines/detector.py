@@ -13,12 +13,14 @@ class Detector:
     efficiency: polarization efficiency; 0 is a total-power detector.
     sigma: white noise per sample, in signal units.
     gain: signal units per K_CMB; a first guess when calibrating.
+    frequency_ghz: with it, the dipole is the one that a detector reports at that frequency.
     """
 
     name: str
     efficiency: float = 1.0
     sigma: float | None = None
     gain: float | None = None
+    frequency_ghz: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", str(self.name))

@@ -1,6 +1,7 @@
 """One detector's samples: the type that every reader and the simulation produce."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,6 +23,7 @@ class Timeline:
     flag: non-zero marks a bad sample.
     velocity: orbital only, in km/s: (n, 3) in `frame`, or a table. Without one, the signal
         holds no dipole.
+    columns: further values for each sample, by name, for `timeline` templates.
     """
 
     time: np.ndarray
@@ -34,6 +36,7 @@ class Timeline:
     flag: np.ndarray | None = None
     velocity: Velocity | np.ndarray | None = None
     unit: str = ""
+    columns: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "frame", frame_named(self.frame))
@@ -53,8 +56,10 @@ class Timeline:
         return self.time.size
 
     def __getitem__(self, samples: slice) -> "Timeline":
-        columns = {name: getattr(self, name) for name in SAMPLE_COLUMNS}
-        return replace(self, **{k: v[samples] for k, v in columns.items() if v is not None})
+        own = {name: getattr(self, name) for name in SAMPLE_COLUMNS}
+        cut = {name: values[samples] for name, values in own.items() if values is not None}
+        further = {name: values[samples] for name, values in self.columns.items()}
+        return replace(self, **cut, columns=further)
 
     def _velocity_table(self, km_s: np.ndarray) -> Velocity:
         if km_s.shape == (3,):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from polkapix.config.inputs import TimelineFiles
-from polkapix.formats.timelines.read import check_sources, read_timeline
+from polkapix.readers.read import check_sources, read_timeline
 from polkapix.sphere.ephemeris import l2_orbit, seconds_since_j2000
 from tests.formats.rewrite import Hdu, save
 

@@ -5,7 +5,7 @@ import pytest
 from polkapix.config.inputs import MapFile
 from polkapix.errors import PolkapixError
 from polkapix.formats.healpix_maps import check_map, read_mask, read_sky
-from polkapix.formats.units import kelvin_per_unit
+from polkapix.units import kelvin_per_unit
 
 SKY = np.random.default_rng(0).normal(size=(3, 12 * 16**2)).astype(np.float32).astype(float)
 SEEN = np.arange(SKY.shape[1]) % 7 > 0

@@ -12,7 +12,7 @@ import pytest
 
 from polkapix.errors import PolkapixError
 from polkapix.formats.text import read_yaml
-from polkapix.formats.timelines import read
+from polkapix.readers import read
 from tests.formats.samples import assert_same_samples, check, usable_samples
 
 DATA = Path(__file__).parent / "data"

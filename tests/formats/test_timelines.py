@@ -8,9 +8,9 @@ import pytest
 
 from polkapix.config.inputs import TimelineFiles
 from polkapix.errors import PolkapixError
-from polkapix.formats.timelines import read
-from polkapix.formats.timelines.native import write_timelines
-from polkapix.formats.timelines.sources import find_sources, side_files, source_warnings
+from polkapix.readers import read
+from polkapix.readers.finding import find_sources, side_files, source_warnings
+from polkapix.readers.native import write_timelines
 from polkapix.sphere.ephemeris import seconds_since_j2000
 from polkapix.timelines.timeline import Timeline
 from polkapix.timelines.velocity import l2_velocity
@@ -119,7 +119,7 @@ def test_sources_count_once_and_skip_partial_files(clean, tmp_path):
 
 
 def test_finding_sources_imports_nothing_heavy():
-    modules = "polkapix.formats.timelines.sources, polkapix.formats.text"
+    modules = "polkapix.readers.finding, polkapix.formats.text"
     code = f"import sys, {modules}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"fitsio", "h5py", "numba", "healpy"} & set(loaded)

@@ -9,7 +9,7 @@ import polkapix
 from polkapix.analysis.monte_carlo import Campaign
 from polkapix.config.load import merged, parse_config
 from polkapix.config.simulation import NoiseShape, SkySettings
-from polkapix.pipeline.plan_rings import SimulatedRings
+from polkapix.planning.plan_rings import SimulatedRings
 from polkapix.rings.levels import Levels
 from polkapix.rings.ringset import RingSet
 from polkapix.simulation.observe import Horn, Sky

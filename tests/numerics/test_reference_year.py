@@ -5,7 +5,7 @@ import pytest
 
 import polkapix
 from polkapix.config.inputs import TimelineFiles
-from polkapix.formats.timelines.read import check_sources, read_timeline
+from polkapix.readers.read import check_sources, read_timeline
 from tests import year
 from tests.formats.rewrite import VARIATIONS
 

@@ -1,7 +1,7 @@
 import pytest
 
-from polkapix.analysis.studies import STUDIES
 from polkapix.formats.text import read_yaml
+from polkapix.studies.variations import STUDIES
 from tests.workflow.project import ROOT, Project
 
 

@@ -7,13 +7,13 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
-from polkapix.analysis.studies import STUDIES
+from polkapix.studies.variations import STUDIES
 from polkapix.config.load import load_config
 from polkapix.errors import PolkapixError
-from polkapix.pipeline.iterations import change_path, gains_path, offsets_path, walk
-from polkapix.pipeline.job import ERROR_MARK
-from polkapix.pipeline.run import Run
-from polkapix.pipeline.tasks import SUFFIXES, leaves, map_leaves
+from polkapix.jobs.iterations import change_path, gains_path, offsets_path, walk
+from polkapix.jobs.job import ERROR_MARK
+from polkapix.planning.run import Run
+from polkapix.planning.tasks import SUFFIXES, leaves, map_leaves
 
 
 @contextmanager
@@ -78,7 +78,7 @@ def log_of(stage, name="{task}"):
 
 def command(script, arguments="{wildcards.task}"):
     path = BASE / "workflow" / "scripts" / f"{script}.py"
-    words = [sys.executable, "-P", "-m", "polkapix.pipeline.launch", path, RUN.work]
+    words = [sys.executable, "-P", "-m", "polkapix.jobs.launch", path, RUN.work]
     quoted = shlex.join(map(str, words)).replace("{", "{{").replace("}", "}}")
     # OpenBLAS's idle threads would spin, on the cores that the kernels need.
     variables = "NUMBA_NUM_THREADS={threads} OPENBLAS_THREAD_TIMEOUT=16"

@@ -1,9 +1,9 @@
 import json
 
+from polkapix.atomic import write_text
 from polkapix.formats.archive import read_archive
-from polkapix.formats.atomic import write_text
-from polkapix.pipeline.iterations import change_path, gains_path
-from polkapix.pipeline.job import Job, run_job
+from polkapix.jobs.iterations import change_path, gains_path
+from polkapix.jobs.job import Job, run_job
 from polkapix.solve.convergence import largest_change
 
 

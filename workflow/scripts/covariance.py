@@ -4,8 +4,8 @@ import numpy as np
 
 from polkapix.formats.archive import load, save
 from polkapix.formats.solution_files import write_map_covariance, write_offset_covariance
-from polkapix.pipeline.job import Job, run_job
-from polkapix.pipeline.loading import destriper_of, solution_in, table_in
+from polkapix.jobs.job import Job, run_job
+from polkapix.jobs.loading import destriper_of, solution_in, table_in
 from polkapix.solve.covariance import map_covariance, offset_covariance
 from polkapix.solve.gains import Gains
 

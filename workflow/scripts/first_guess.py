@@ -1,6 +1,6 @@
 from polkapix.formats.archive import save
-from polkapix.pipeline.job import Job, run_job
-from polkapix.pipeline.loading import mask_in, rings_of, table_in
+from polkapix.jobs.job import Job, run_job
+from polkapix.jobs.loading import mask_in, rings_of, table_in
 from polkapix.rings.levels import detector_levels
 from polkapix.solve.gains import Gains
 from polkapix.solve.operator import SkyModel

@@ -1,6 +1,6 @@
 from polkapix.formats.map_files import write_map
-from polkapix.pipeline.job import Job, run_job
-from polkapix.pipeline.loading import projected, rings_of, solution_in
+from polkapix.jobs.job import Job, run_job
+from polkapix.jobs.loading import projected, rings_of, solution_in
 from polkapix.solve.maps import require_solved
 
 

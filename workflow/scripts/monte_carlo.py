@@ -1,8 +1,8 @@
-from polkapix.formats.campaign_files import write_campaign
-from polkapix.pipeline.job import Job, run_job
-from polkapix.pipeline.loading import realization_paths, rings_of
-from polkapix.pipeline.loading_campaign import map_paths, realizations_in
-from polkapix.pipeline.publish import link_or_copy
+from polkapix.analysis.campaign_files import write_campaign
+from polkapix.jobs.job import Job, run_job
+from polkapix.jobs.loading import realization_paths, rings_of
+from polkapix.jobs.loading_campaign import map_paths, realizations_in
+from polkapix.jobs.publish import link_or_copy
 
 
 def main(job: Job) -> None:

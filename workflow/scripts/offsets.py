@@ -1,7 +1,7 @@
 from polkapix.formats.archive import load, save
-from polkapix.pipeline.iterations import gains_path, offsets_path
-from polkapix.pipeline.job import Job, run_job
-from polkapix.pipeline.loading import destriper_of
+from polkapix.jobs.iterations import gains_path, offsets_path
+from polkapix.jobs.job import Job, run_job
+from polkapix.jobs.loading import destriper_of
 from polkapix.solve.gains import Gains
 from polkapix.solve.offsets import Offsets
 

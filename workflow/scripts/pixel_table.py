@@ -1,6 +1,6 @@
 from polkapix.formats.archive import save
-from polkapix.pipeline.job import Job, run_job
-from polkapix.pipeline.loading import rings_of
+from polkapix.jobs.job import Job, run_job
+from polkapix.jobs.loading import rings_of
 from polkapix.solve.table import sort_by_pixel
 
 

@@ -1,4 +1,4 @@
-from polkapix.pipeline.job import run_job
-from polkapix.pipeline.publish import publish
+from polkapix.jobs.job import run_job
+from polkapix.jobs.publish import publish
 
 run_job(publish)

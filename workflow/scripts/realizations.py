@@ -2,12 +2,12 @@ import json
 from functools import partial
 from pathlib import Path
 
+from polkapix.atomic import write_text
 from polkapix.errors import prefixed
 from polkapix.formats.archive import save
-from polkapix.formats.atomic import write_text
 from polkapix.formats.map_files import write_map
-from polkapix.pipeline.job import Job, run_job
-from polkapix.pipeline.loading_campaign import campaign_of, map_paths
+from polkapix.jobs.job import Job, run_job
+from polkapix.jobs.loading_campaign import campaign_of, map_paths
 from polkapix.progress import progress
 from polkapix.solve.maps import SkyMap
 

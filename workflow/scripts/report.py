@@ -5,9 +5,9 @@ import numpy as np
 from polkapix.config.simulation import SimulationSettings
 from polkapix.formats.archive import load
 from polkapix.formats.map_files import read_map
-from polkapix.pipeline.job import Job, run_job
-from polkapix.pipeline.loading import solution_in
-from polkapix.pipeline.loading_simulation import sky_in
+from polkapix.jobs.job import Job, run_job
+from polkapix.jobs.loading import solution_in
+from polkapix.jobs.loading_simulation import sky_in
 from polkapix.report.campaign_sections import covariance_section, monte_carlo_section
 from polkapix.report.content import Section
 from polkapix.report.map_sections import maps_section, splits_section, truth_section

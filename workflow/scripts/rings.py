@@ -3,9 +3,9 @@ import math
 from polkapix.config.inputs import TimelineFiles
 from polkapix.errors import prefixed
 from polkapix.formats.ring_files import write_rings
-from polkapix.formats.timelines.read import read_timeline
-from polkapix.pipeline.job import Job, run_job
-from polkapix.pipeline.loading import half_of
+from polkapix.jobs.job import Job, run_job
+from polkapix.jobs.loading import half_of
+from polkapix.readers.read import read_timeline
 from polkapix.rings.make import rings_of_chunks
 from polkapix.timelines.detector import Detector
 

@@ -1,7 +1,7 @@
 from polkapix.formats.ring_files import write_rings
-from polkapix.pipeline.job import Job, run_job
-from polkapix.pipeline.loading import half_of
-from polkapix.pipeline.loading_simulation import horns_of
+from polkapix.jobs.job import Job, run_job
+from polkapix.jobs.loading import half_of
+from polkapix.jobs.loading_simulation import horns_of
 
 
 def main(job: Job) -> None:

@@ -1,7 +1,7 @@
 from polkapix.config.simulation import SkySettings
 from polkapix.formats.archive import write_archive
 from polkapix.formats.healpix_maps import read_sky
-from polkapix.pipeline.job import Job, run_job
+from polkapix.jobs.job import Job, run_job
 from polkapix.simulation.sky import chosen_stokes, model_sky
 from polkapix.sphere.resample import resampled
 

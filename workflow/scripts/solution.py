@@ -2,9 +2,9 @@ from functools import partial
 
 from polkapix.formats.archive import load, save
 from polkapix.formats.solution_files import write_pixel_gains, write_solution
-from polkapix.pipeline.iterations import change_path, gains_path, offsets_path, walk
-from polkapix.pipeline.job import Job, run_job
-from polkapix.pipeline.loading import calibration_of, destriper_of
+from polkapix.jobs.iterations import change_path, gains_path, offsets_path, walk
+from polkapix.jobs.job import Job, run_job
+from polkapix.jobs.loading import calibration_of, destriper_of
 from polkapix.solve.convergence import require_convergence
 from polkapix.solve.diagnostics import diagnose
 from polkapix.solve.gains import Gains

@@ -2,8 +2,8 @@ from polkapix.analysis.spectra import SPECTRA, power_spectra, white_levels
 from polkapix.errors import prefixed
 from polkapix.formats.csv_files import write_csv
 from polkapix.formats.map_files import write_map
-from polkapix.pipeline.job import Job, run_job
-from polkapix.pipeline.loading import projected, rings_of, solution_in, stage_of
+from polkapix.jobs.job import Job, run_job
+from polkapix.jobs.loading import projected, rings_of, solution_in, stage_of
 from polkapix.rings.ringset import RingSet
 from polkapix.solve.iteration import destripe_once
 from polkapix.solve.maps import SkyMap

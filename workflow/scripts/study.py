@@ -3,17 +3,17 @@ from typing import Any
 
 from polkapix.formats.archive import load
 from polkapix.formats.map_files import read_map
-from polkapix.pipeline.job import Job, run_job
-from polkapix.pipeline.loading import realization_paths, solution_in
-from polkapix.pipeline.loading_campaign import map_paths, realizations_in
-from polkapix.report import calibration_studies, destriping_studies
-from polkapix.report.destriping_studies import Result
+from polkapix.jobs.job import Job, run_job
+from polkapix.jobs.loading import realization_paths, solution_in
+from polkapix.jobs.loading_campaign import map_paths, realizations_in
 from polkapix.solve.covariance import OffsetCovariance
+from polkapix.studies import calibration, destriping
+from polkapix.studies.destriping import Result
 
 
 def main(job: Job) -> None:
     name = job.settings["study"]
-    present = getattr(destriping_studies, name, None) or getattr(calibration_studies, name)
+    present = getattr(destriping, name, None) or getattr(calibration, name)
     section = present(list(map(_result, job.settings["facts"], job.inputs["variations"])))
     with job.output_folder() as folder:
         section.save(folder, folder / "public" / "studies" / name)

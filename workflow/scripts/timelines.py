@@ -1,7 +1,7 @@
-from polkapix.formats.timelines.native import write_timelines
-from polkapix.pipeline.job import Job, run_job
-from polkapix.pipeline.loading_simulation import horns_of
+from polkapix.jobs.job import Job, run_job
+from polkapix.jobs.loading_simulation import horns_of
 from polkapix.progress import progress
+from polkapix.readers.native import write_timelines
 
 
 def main(job: Job) -> None:

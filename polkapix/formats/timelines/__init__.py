@@ -1,1 +1,0 @@
-"""Timeline files: one adapter for each format."""

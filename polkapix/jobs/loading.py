@@ -1,0 +1,72 @@
+"""The library's objects, from a job's settings and inputs."""
+
+import json
+from collections.abc import Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from polkapix.formats.archive import load, read_archive
+from polkapix.formats.ring_files import open_rings
+from polkapix.jobs.job import Job
+from polkapix.rings.make import Half
+from polkapix.rings.ringset import RingSet
+from polkapix.solve.chain import StageSettings
+from polkapix.solve.iteration import Calibration, Solution
+from polkapix.solve.maps import SkyMap, project_rings
+from polkapix.solve.offsets import Destriper
+from polkapix.solve.table import PixelTable
+from polkapix.timelines.detector import Detector
+
+
+def rings_of(job: Job, files: Mapping[str, Sequence[Path]] | None = None) -> RingSet:
+    detectors = [Detector(**detector) for detector in job.settings["detectors"]]
+    return open_rings(detectors, files or job.inputs["rings"])
+
+
+@cache
+def table_in(path: Path) -> PixelTable:
+    return load(path, PixelTable)
+
+
+def half_of(job: Job) -> Half | None:
+    if job.settings["half"] is None:
+        return None
+    times = read_archive(job.inputs["middles"])
+    return Half(job.settings["half"], dict(zip(times["number"], times["middle"], strict=True)))
+
+
+def mask_in(path: Path | None) -> Any:
+    return read_archive(path)["kept"] if path else None
+
+
+def stage_of(job: Job, name: str) -> StageSettings | None:
+    if name not in job.settings:
+        return None
+    return StageSettings(**job.settings[name], mask=mask_in(job.inputs[name]["mask"]))
+
+
+def destriper_of(job: Job, name: str = "destriping") -> Destriper:
+    stage = stage_of(job, name)
+    assert stage is not None
+    return stage.on(table_in(job.inputs[name]["table"]))
+
+
+def calibration_of(job: Job) -> Calibration:
+    method, calibrator = job.settings["method"], job.settings["calibrator"]
+    return Calibration(destriper_of(job, "calibration"), method, calibrator)
+
+
+def solution_in(folder: Path) -> Solution:
+    return load(folder / "solution.arrays", Solution)
+
+
+def projected(job: Job, rings: RingSet, solution: Solution) -> SkyMap:
+    maps = job.settings["maps"]
+    keep = maps["solar_dipole"] == "keep"
+    return project_rings(rings, solution, maps["nside"], keep, maps["polarization"])
+
+
+def realization_paths(batches: Sequence[Path]) -> list[Path]:
+    """A batch's file lists those of its realizations, from the work folder."""
+    return [batch.parents[1] / name for batch in batches for name in json.loads(batch.read_text())]

@@ -1,0 +1,63 @@
+"""A Monte Carlo campaign, from a job's settings and inputs."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from polkapix.analysis.monte_carlo import Campaign, Realization, rings_of_sky
+from polkapix.config.simulation import NoiseShape, SimulationSettings
+from polkapix.formats.archive import load
+from polkapix.formats.map_files import read_map
+from polkapix.jobs.job import Job
+from polkapix.jobs.loading import projected, realization_paths, rings_of, solution_in, stage_of
+from polkapix.rings.levels import Levels, first_gains
+from polkapix.rings.ringset import RingSet
+from polkapix.simulation.truth import true_gains
+from polkapix.solve.chain import Chain
+from polkapix.solve.gains import Gains
+
+
+def campaign_of(job: Job) -> Campaign:
+    settings = job.settings
+    rings, truth = _simulated_truth(job) if "simulation" in settings else _solved_truth(job)
+    levels = Levels(truth.sigma, first_gains(rings))
+    keys = ("method", "calibrator", "tolerance", "max_iterations")
+    method = {key: settings[key] for key in keys if key in settings}
+    return Campaign(
+        rings,
+        truth,
+        Gains.first_guess(rings.baselines, levels, settings["gain_steps"]),
+        Chain(stage_of(job, "destriping"), stage_of(job, "calibration"), **method),
+        partial(projected, job),
+        NoiseShape(**settings["noise"]),
+        settings["seed"],
+        guess_is_used=settings["stage"] != "destriping",
+        noise_scale=settings["noise_scale"],
+    )
+
+
+def _simulated_truth(job: Job) -> tuple[RingSet, Gains]:
+    rings, simulation = rings_of(job), SimulationSettings(**job.settings["simulation"])
+    detectors = list(zip(rings.baselines.names, job.settings["simulated"], strict=True))
+    values = np.concatenate([true_gains(simulation, name, d["true_gain"]) for name, d in detectors])
+    return rings, Gains.by_ring(
+        rings.baselines, values, np.array([d["sigma"] for _, d in detectors])
+    )
+
+
+def _solved_truth(job: Job) -> tuple[RingSet, Gains]:
+    gains = solution_in(job.inputs["solution"]).gains
+    sky, _ = read_map(job.inputs["map"] / "public" / "map.fits")
+    return rings_of_sky(rings_of(job).only(np.isfinite(gains.of_baseline)), sky, gains), gains
+
+
+def realizations_in(batches: Sequence[Path]) -> list[Realization]:
+    return [load(path, Realization) for path in realization_paths(batches)]
+
+
+def map_paths(realization: Path) -> tuple[Path, Path]:
+    """Where a realization's map and residual are, if they were kept."""
+    map_path, residual_path = (f"{kind}_{realization.stem}.fits" for kind in ("map", "residual"))
+    return realization.with_name(map_path), realization.with_name(residual_path)

@@ -1,0 +1,131 @@
+"""Short vectors in registers, for the loops that the compiler cannot vectorize by itself.
+
+In a kernel, `load(x, i)` is a number if x is (n,), and a vector of LANES numbers if x is
+(n, LANES): so one kernel serves one right-hand side or eight. A quad is a vector of four.
+Vectors can be added, subtracted, multiplied, and scaled by a number on their left.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from polkapix.kernels.compiled import intrinsic
+
+LANES = 8
+QUAD = 4
+_INDEX = ir.IntType(32)
+
+
+class _Vector(types.Type):
+    def __init__(self, width: int) -> None:
+        self.stored = ir.VectorType(ir.DoubleType(), width)
+        super().__init__(f"Vector{width}")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: _Vector) -> None:
+        super().__init__(manager, numba_type, numba_type.stored)
+
+
+_lanes, _quad = _Vector(LANES), _Vector(QUAD)
+
+
+def _row_type(array: Any) -> Any:
+    """Arrays of quads are (n, 1, QUAD), since numba's types do not hold a shape."""
+    assert array.dtype == types.float64 and array.layout == "C"
+    return (types.float64, _lanes, _quad)[array.ndim - 1]
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, row: Any) -> Any:
+    array_type, index_type = signature.args[:2]
+    data = context.make_array(array_type)(context, builder, args[0]).data
+    index = context.cast(builder, args[1], index_type, types.uintp)
+    return builder.gep(builder.bitcast(data, row.as_pointer()), [index])
+
+
+def _shuffled(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, len(picks))(picks))
+
+
+@intrinsic
+def zero_like(_: Any, array: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.get_value_type(signature.return_type)(None)
+
+    return _row_type(array)(array), generate
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        row = context.get_value_type(_row_type(array))
+        return builder.load(_address(context, builder, signature, args, row), align=8)
+
+    return _row_type(array)(array, index), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args, args[2].type), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, index, _row_type(array)), generate
+
+
+@intrinsic
+def response(_: Any, geometry: Any, index: Any) -> Any:
+    """The first three of an entry's four single-precision words, and 0."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = ir.VectorType(ir.FloatType(), QUAD)
+        entry = builder.load(_address(context, builder, signature, args, words), align=4)
+        return builder.fpext(_shuffled(builder, entry, words(None), [0, 1, 2, 4]), _quad.stored)
+
+    return _quad(geometry, index), generate
+
+
+@intrinsic
+def quad(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = _quad.stored(None)
+        for k, value in enumerate(args):
+            vector = builder.insert_element(vector, value, _INDEX(k))
+        return vector
+
+    return _quad(*[types.float64] * QUAD), generate
+
+
+@intrinsic
+def parts(_: Any, vector: Any) -> Any:
+    """The first three numbers of a quad."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = [builder.extract_element(args[0], _INDEX(k)) for k in range(3)]
+        return context.make_tuple(builder, signature.return_type, values)
+
+    return types.UniTuple(types.float64, 3)(_quad), generate
+
+
+def _define(operation: Any, instruction: str, left_type: Any) -> None:
+    @type_callable(operation)
+    def _(context: Any) -> Any:
+        return lambda a, b: b if isinstance(b, _Vector) and a in (b, left_type) else None
+
+    @lower_builtin(operation, left_type or _Vector, _Vector)
+    def _(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right = args
+        if left_type:
+            first = builder.insert_element(right.type(None), left, _INDEX(0))
+            left = _shuffled(builder, first, first, [0] * right.type.count)
+        return getattr(builder, instruction)(left, right, flags=["contract"])
+
+
+_define(operator.add, "fadd", None)
+_define(operator.sub, "fsub", None)
+_define(operator.mul, "fmul", None)
+_define(operator.mul, "fmul", types.float64)

@@ -1,1 +1,0 @@
-"""The plan of a run's jobs, and what each job does."""

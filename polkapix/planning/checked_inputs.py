@@ -1,0 +1,74 @@
+"""The check of the user's files that comes before any job."""
+
+import json
+import math
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from polkapix.atomic import write_text
+from polkapix.config.inputs import MapFile
+from polkapix.config.schema import Config
+from polkapix.config.stages import RankedMask
+from polkapix.errors import prefixed
+from polkapix.installation import source_digest
+from polkapix.planning.tasks import digest, fingerprint
+from polkapix.readers.finding import find_sources, side_files
+
+
+class Source(NamedTuple):
+    """One stretch of time, with the fingerprints of its files."""
+
+    files: list[dict[str, Any]]
+    samples: int
+    rings: int
+
+
+class CheckedInputs:
+    """Raises PolkapixError for a bad file. Files that passed in an earlier run are not reopened."""
+
+    def __init__(self, config: Config, work: Path) -> None:
+        timelines, maps = config.timelines, _map_files(config)
+        stretches = find_sources(timelines) if timelines else []
+        marks = {path: fingerprint(path, by_content=False) for paths in stretches for path in paths}
+        angles = {
+            d.name: None if d.angle_deg is None else math.radians(d.angle_deg)
+            for d in config.detectors
+        }
+        identity: list[Any] = [source_digest(), marks, angles]
+        identity += (
+            [timelines.model_dump(), *map(fingerprint, side_files(timelines))] if timelines else []
+        )
+        for key, file in maps.items():
+            with prefixed(key):
+                identity += [file.model_dump(), fingerprint(file.file, by_content=False)]
+        self._record = work / "jobs" / f"inputs-{digest(identity)}.json"
+        with suppress(OSError, ValueError):
+            self.sources = [Source(*row) for row in json.loads(self._record.read_text())]
+            return
+        self.sources = []
+        if timelines:
+            from polkapix.readers.read import check_sources
+
+            self.sources = [
+                Source([marks[path] for path in found.source], int(found.samples), int(found.rings))
+                for found in check_sources(timelines, angles)
+            ]
+        for key, file in maps.items():
+            from polkapix.formats.healpix_maps import check_map
+
+            with prefixed(key):
+                check_map(file, is_mask=key.endswith(".mask"))
+
+    def remember(self) -> None:
+        write_text(self._record, json.dumps(self.sources))
+
+
+def _map_files(config: Config) -> dict[str, MapFile]:
+    files = {"simulation.sky.map": config.simulation.sky.map if config.simulation else None}
+    for stage in ("destriping", "calibration"):
+        if isinstance(mask := getattr(config, stage).mask, RankedMask):
+            files[f"{stage}.mask.template"] = mask.template
+        else:
+            files[f"{stage}.mask"] = mask
+    return {key: file for key, file in files.items() if file}

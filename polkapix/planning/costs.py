@@ -1,0 +1,145 @@
+"""What each job needs, from the size of the problem.
+
+Memory and disk count the arrays that the job holds. Times are about five times what one core of a
+2023 server takes.
+"""
+
+import math
+from dataclasses import dataclass
+
+from polkapix.limits import MOST_HELD_ENTRIES
+from polkapix.planning.tasks import Cost
+
+# A great circle crosses this many pixels per unit of nside.
+_PIXELS_PER_RING_AND_NSIDE = 8.0
+_RING_ENTRY_BYTES, _TABLE_ENTRY_BYTES = 28, 32
+# Python with its libraries, and room to compile kernels.
+_BASE_BYTES = 450e6
+_MAP_FILE_BYTES = 56
+_ENTRIES_PER_THREAD = 1e6
+
+
+def _cost(memory: float, seconds: float, threads: int = 1, disk: float = 0) -> Cost:
+    megabytes = 50 * math.ceil((_BASE_BYTES + 1.15 * memory) / 50e6)
+    return Cost(megabytes, 5 + math.ceil(5 * seconds / threads / 60), threads, disk / 1e6)
+
+
+def small(npix: float = 0, bytes_per_pixel: float = 0, disk: float = 0) -> Cost:
+    return _cost(npix * bytes_per_pixel, npix * 2e-6, disk=disk)
+
+
+@dataclass(frozen=True)
+class Size:
+    """Of all detectors together, but `rings`, which is each one's."""
+
+    detectors: int
+    rings: int
+    samples: float
+    ring_nside: int
+    max_threads: int
+
+    @property
+    def baselines(self) -> int:
+        return self.detectors * self.rings
+
+    def entries(self, nside: int) -> float:
+        return min(self.samples, self.baselines * _PIXELS_PER_RING_AND_NSIDE * nside)
+
+    def threads(self, entries: float) -> int:
+        return min(math.ceil(entries / _ENTRIES_PER_THREAD) or 1, self.max_threads)
+
+    @property
+    def _blocks(self) -> float:
+        """The blocks of rings in flight while they are read."""
+        return 100 * min(self.entries(self.ring_nside) / self.detectors, 8e6)
+
+    def sky(self, nside: int) -> Cost:
+        npix = 12 * max(nside, 128) ** 2
+        memory = 85 * npix + 150 * min(npix, 12 * 512**2)
+        return _cost(memory, 2e-6 * npix, self.threads(npix / 4), 12 * npix)
+
+    def timelines(self, share: float, sky_nside: int) -> Cost:
+        memory = 400 * self.samples / self.rings + 144 * sky_nside**2
+        return _cost(memory, 3e-7 * share * self.samples, disk=37 * share * self.samples)
+
+    def ring_making(self, share: float, sky_nside: int | None = None) -> Cost:
+        """For a share of all samples, simulated on a sky or else read from a file."""
+        samples, entries = share * self.samples, share * self.entries(self.ring_nside)
+        if sky_nside:
+            held, pace = 144 * sky_nside**2 + 100 * self.samples / self.baselines, 3e-8
+        else:
+            held, pace = 250 * min(samples, 2**20), 2e-7
+        return _cost(held + 70 * entries, pace * samples, disk=_RING_ENTRY_BYTES * entries)
+
+    def pass_over_rings(self, nside: int = 0) -> Cost:
+        """With the pixel table at `nside`, if any."""
+        memory = 3 * self._blocks + _TABLE_ENTRY_BYTES * self.entries(nside) + 1000 * nside**2
+        return _cost(
+            memory, 1e-7 * self.entries(self.ring_nside), self.threads(self.entries(nside))
+        )
+
+    def pixel_table(self, nside: int) -> Cost:
+        table = _TABLE_ENTRY_BYTES * self.entries(nside) + 192 * nside**2
+        entries = self.entries(self.ring_nside)
+        return _cost(
+            table + 300 * nside**2 + self._blocks, 1e-7 * entries, self.threads(entries), table
+        )
+
+    def _solving_bytes(self, nside: int, gain_steps: int, dense: bool) -> float:
+        columns = self.baselines * self.detectors * gain_steps
+        matrices = 56 * columns + 48 * (self.detectors * gain_steps) ** 2 + 4200 * self.baselines
+        entries = (_TABLE_ENTRY_BYTES + 18) * self.entries(nside)
+        return entries + 12 * 120 * nside**2 + matrices + dense * 8 * self.baselines**2
+
+    def _solving_seconds(self, nside: int, gain_steps: int, dense: bool) -> float:
+        passes = 100 + 5 * self.detectors * gain_steps + dense * self.baselines / 4
+        return 4e-9 * passes * self.entries(nside) + dense * self.baselines**3 / 3e10
+
+    def iteration(self, nside: int, gain_steps: int, dense: bool) -> Cost:
+        problem = nside, gain_steps, dense
+        disk = 8 * self.baselines * (8 * self.detectors * gain_steps + 30)
+        threads = self.threads(self.entries(nside))
+        return _cost(self._solving_bytes(*problem), self._solving_seconds(*problem), threads, disk)
+
+    def solution(self, nsides: set[int], calibration_nside: int) -> Cost:
+        maps = 8 * self.detectors * 12 * calibration_nside**2
+        memory = self._solving_bytes(max(nsides), 1, False) + 2 * maps
+        memory += sum(_TABLE_ENTRY_BYTES * self.entries(n) for n in nsides - {max(nsides)})
+        entries = self.entries(max(nsides))
+        return _cost(memory, 3e-7 * entries, self.threads(entries), maps + 200 * self.baselines)
+
+    def projection(self, nside: int, maps: int = 1, own_nside: int = 0) -> Cost:
+        """`own_nside` is that of the offsets that a split solves for itself."""
+        npix, entries = 12 * nside**2, self.entries(self.ring_nside)
+        memory = npix * (165 if maps == 1 else 420) + self._blocks
+        memory += self._solving_bytes(own_nside, 1, False) if own_nside else 0
+        seconds = maps * (1e-7 * entries + 2e-6 * npix + self._solving_seconds(own_nside, 1, False))
+        return _cost(memory, seconds, self.threads(entries), maps * npix * _MAP_FILE_BYTES)
+
+    def covariance(self, nside: int, columns: int) -> Cost:
+        """Of `columns` quantities: bins of offsets, or a map's Stokes parameters."""
+        rows = self.baselines
+        dense = rows**2 if rows <= max(2 * columns, 8000) else 0
+        memory = self._solving_bytes(nside, 1, False) + 8 * (
+            dense + 5 * rows * columns + 3 * columns**2
+        )
+        passes = rows / 4 if dense else 10 * columns
+        seconds = 4e-9 * passes * self.entries(nside) + rows * max(dense, columns**2) / 1e10
+        return _cost(memory, seconds, self.threads(self.entries(nside)), 8 * columns**2)
+
+    def realizations(
+        self, count: int, nsides: set[int], map_nside: int, gain_steps: int, dense: bool, kept: int
+    ) -> Cost:
+        """`kept` is the bytes stored per realization beyond gains and spectra."""
+        entries, finest = self.entries(self.ring_nside), max(nsides)
+        memory = sum(self._solving_bytes(nside, gain_steps, dense) for nside in nsides)
+        memory += self._blocks + 12 * 450 * map_nside**2
+        memory += 48 * entries if entries <= MOST_HELD_ENTRIES else 0
+        seconds = 5 * self._solving_seconds(finest, gain_steps, dense) + 3e-7 * entries
+        seconds += 3e-4 * self.baselines
+        disk = 8e3 + 100 * map_nside + 8 * (self.detectors * gain_steps) ** 2 + kept
+        return _cost(memory, count * seconds, self.threads(entries / 20), count * disk)
+
+    @staticmethod
+    def map_file_bytes(nside: int) -> int:
+        return 12 * nside**2 * _MAP_FILE_BYTES

@@ -1,0 +1,216 @@
+"""The tasks that lead from rings to one configuration's products."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from polkapix.config.load import parse_config, varied
+from polkapix.config.schema import Config
+from polkapix.config.stages import RankedMask, SkyModelSettings, Split
+from polkapix.errors import PolkapixError
+from polkapix.limits import MAX_DENSE_SIZE
+from polkapix.planning import costs
+from polkapix.planning.checked_inputs import Source
+from polkapix.planning.plan_rings import FileRings, RingTasks, SimulatedRings, dump, map_task
+from polkapix.planning.tasks import Task, fingerprint
+
+_PILOT_NSIDE = 64
+
+
+class Plan:
+    def __init__(self, config: Config, sources: Sequence[Source] = ()) -> None:
+        self.config, self.sources = config, sources
+        self.origin = SimulatedRings(config) if config.simulation else FileRings(config, sources)
+        self.size = self.origin.size
+        self.calibrated = config.calibration.method != "none"
+        self.dense = config.destriping.solver == "direct"
+        if self.dense and self.size.baselines > MAX_DENSE_SIZE:
+            raise PolkapixError(
+                f"destriping.solver: {self.size.baselines} offsets are too many for direct (at "
+                f"most {MAX_DENSE_SIZE}): use cg"
+            )
+
+    def variation(self, **changes: Any) -> "Plan":
+        return Plan(varied(self.config, **changes), self.sources)
+
+    @cached_property
+    def rings(self) -> RingTasks:
+        return self.origin.tasks()
+
+    def detectors(self, *keys: str) -> dict[str, Any]:
+        wanted = {"name", "efficiency", *keys}
+        return {"detectors": [dump(d, include=wanted) for d in self.config.detectors]}
+
+    def pixel_table(self, nside: int) -> Task:
+        settings, cost = self.detectors() | {"nside": nside}, self.size.pixel_table(nside)
+        return Task("pixel_table", f"nside{nside}", settings, {"rings": self.rings}, cost)
+
+    def mask(self, stage: SkyModelSettings) -> Task | None:
+        mask, nside = stage.mask, _known(stage.nside)
+        if mask is None or (isinstance(mask, RankedMask) and mask.masked_fraction == 0):
+            return None
+        settings, cost = (
+            {"nside": nside, "frame": self.config.rings.frame},
+            costs.small(12 * nside**2, 250),
+        )
+        if not isinstance(mask, RankedMask):
+            mark = fingerprint(mask.file)
+            cost = max(cost, costs.small(mark["bytes"] / 4, 40))
+            return Task("mask", "file", settings | {"file": dump(mask)}, {}, cost, [mark])
+        if mask.template:
+            inputs = {"sky": map_task(mask.template)}
+        elif isinstance(self.origin, SimulatedRings):
+            inputs = {"sky": self.origin.mask_template(nside)}
+        else:
+            inputs = {"map": self._pilot_map(mask.rank_by == "polarization")}
+        if "sky" in inputs:
+            cost = max(cost, inputs["sky"].cost._replace(threads=1, disk_mb=0))
+        label = f"{mask.rank_by}{100 * mask.masked_fraction:g}"
+        return Task("mask", label, settings | dump(mask, exclude={"template"}), inputs, cost)
+
+    def _pilot_map(self, polarization: bool) -> Task:
+        """The data's own sky, coarse and unmasked, to rank pixels by."""
+        destriping = self.config.destriping
+        nside = min(_known(destriping.nside), _PILOT_NSIDE)
+        coarse = destriping.polarization_nside
+        sky = {"nside": nside, "polarization_nside": min(int(coarse), nside) if coarse else None}
+        source = dump(self.config, include={"detectors", "timelines", "solar_dipole", "rings"})
+        pilot = {
+            "destriping": sky | {"max_steps": destriping.max_steps},
+            "calibration": sky | {"method": "joint" if self.calibrated else "none"},
+            "maps": {"nside": nside, "polarization": polarization},
+            "cluster": dump(self.config.cluster),
+        }
+        return Plan(parse_config(source | pilot), self.sources).map
+
+    def stage(self, name: str) -> dict[str, Any]:
+        """The settings of `destriping` or `calibration` that `StageSettings` holds."""
+        sky = dump(getattr(self.config, name), include={"nside", "polarization_nside"})
+        return sky | dump(self.config.destriping, include={"solver", "tolerance", "max_steps"})
+
+    def stage_inputs(self, name: str) -> dict[str, Task | None]:
+        stage = getattr(self.config, name)
+        return {"table": self.pixel_table(stage.nside), "mask": self.mask(stage)}
+
+    @property
+    def stage_names(self) -> list[str]:
+        return ["destriping", "calibration"] if self.calibrated else ["destriping"]
+
+    def method(self, *keys: str) -> dict[str, Any]:
+        wanted = {"method", "calibrator", *keys} if self.calibrated else {"method"}
+        return dump(self.config.calibration, include=wanted)
+
+    @cached_property
+    def first_guess(self) -> Task:
+        calibration = self.config.calibration
+        settings = self.detectors("sigma", "gain") | {"gain_steps": calibration.gain_steps}
+        inputs = {"rings": self.rings, "calibration": None}
+        if self.calibrated:
+            inputs["calibration"] = self.stage_inputs("calibration")  # type: ignore[assignment]
+        cost = self.size.pass_over_rings(_known(calibration.nside) * self.calibrated)
+        return Task("first_guess", "gains", settings, inputs, cost)
+
+    @cached_property
+    def iterations(self) -> Task:
+        """Stands for all iterations. The tolerance is not its business, so they outlast it."""
+        stages = {name: self.stage(name) for name in self.stage_names}
+        inputs = {name: self.stage_inputs(name) for name in stages}
+        finest = max(stage["nside"] for stage in stages.values())
+        cost = self.size.iteration(finest, self.config.calibration.gain_steps, self.dense)
+        settings = stages | self.method()
+        return Task(
+            "iterations",
+            self.config.calibration.method,
+            settings,
+            inputs | {"first_guess": self.first_guess},
+            cost,
+        )
+
+    @cached_property
+    def solution(self) -> Task:
+        iterations, names = self.iterations, self.stage_names
+        settings = iterations.settings | self.method("tolerance", "max_iterations")
+        nsides = [settings[name]["nside"] for name in names]
+        cost = self.size.solution(set(nsides), nsides[-1] * self.calibrated)
+        return Task(
+            "solution",
+            settings["method"],
+            settings,
+            iterations.inputs | {"iterations": iterations},
+            cost,
+        )
+
+    @property
+    def projection(self) -> dict[str, Any]:
+        return dump(self.config.maps, exclude={"splits", "split_offsets"})
+
+    @cached_property
+    def map(self) -> Task:
+        nside, inputs = (
+            _known(self.config.maps.nside),
+            {"rings": self.rings, "solution": self.solution},
+        )
+        settings = self.detectors() | {"maps": self.projection}
+        return Task("map", f"nside{nside}", settings, inputs, self.size.projection(nside))
+
+    def split(self, split: Split) -> Task:
+        maps = self.projection | {"polarization": split.polarization}
+        settings = self.detectors() | {"maps": maps, "split": dump(split, exclude={"polarization"})}
+        inputs: dict[str, Any] = {"solution": self.solution}
+        if split.kind == "half_ring":
+            middles = Task("ring_middles", "times", self.detectors(), {"rings": self.rings})
+            inputs["halves"] = [self.origin.tasks(half, middles) for half in (0, 1)]
+        else:
+            inputs["rings"] = self.rings
+        own_nside = 0
+        if split.offsets == "own":
+            settings["destriping"], own_nside = (
+                self.stage("destriping"),
+                _known(self.config.destriping.nside),
+            )
+            inputs["destriping"] = {"mask": self.mask(self.config.destriping)}
+        cost = self.size.projection(
+            self.projection["nside"], 1 + max(len(split.sets or ()), 3), own_nside
+        )
+        return Task("split", str(split.name), settings, inputs, cost)
+
+    @cached_property
+    def covariance(self) -> Task | None:
+        wanted, nside = self.config.covariance, _known(self.config.destriping.nside)
+        bins = len(wanted.detectors or self.config.detectors) * math.ceil(
+            self.size.rings / wanted.bin_rings
+        )
+        polarized = wanted.polarization and any(d.efficiency for d in self.config.detectors)
+        stokes = (3 if polarized else 1) * 12 * (wanted.map_nside or 0) ** 2
+        if not (wanted.offsets or stokes):
+            return None
+        if wanted.offsets and bins > MAX_DENSE_SIZE:
+            raise PolkapixError(
+                f"covariance.offsets: a matrix of {bins} rows is too large (at most "
+                f"{MAX_DENSE_SIZE}): ask for the binned form, with covariance.bin_rings: 100"
+            )
+        if stokes > MAX_DENSE_SIZE:
+            raise PolkapixError(
+                f"covariance.map_nside: a matrix of {stokes} rows is too large (at most "
+                f"{MAX_DENSE_SIZE}): lower it"
+            )
+        settings = self.detectors() | {
+            "covariance": dump(wanted),
+            "destriping": self.stage("destriping"),
+        }
+        settings["convention"] = wanted.map_nside and self.config.maps.convention
+        inputs = {
+            "destriping": self.stage_inputs("destriping"),
+            "solution" if self.calibrated else "first_guess": self.solution
+            if self.calibrated
+            else self.first_guess,
+            "map_table": self.pixel_table(wanted.map_nside) if wanted.map_nside else None,
+        }
+        cost = self.size.covariance(nside, max(bins * wanted.offsets, stokes))
+        return Task("covariance", "white", settings, inputs, cost)
+
+
+def _known(nside: int | None) -> int:
+    assert nside is not None, "the configuration is resolved"
+    return nside

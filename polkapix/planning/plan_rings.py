@@ -1,0 +1,214 @@
+"""The tasks that lead from a simulation, or from the user's files, to rings."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from polkapix.config.inputs import MapFile
+from polkapix.config.schema import Config, DetectorSettings
+from polkapix.config.simulation import MEAN_RING_S, SimulatedDetector, SimulationSettings
+from polkapix.planning import costs
+from polkapix.planning.checked_inputs import Source
+from polkapix.planning.costs import Size
+from polkapix.planning.tasks import Task, fingerprint
+from polkapix.readers.finding import side_files
+
+# A range of simulated rings holds no more than this for each detector.
+_RANGE_SAMPLES, _RANGE_ENTRIES, _FILE_SAMPLES = 2.5e8, 6e6, 4e6
+_FINEST_TEMPLATE_NSIDE = 512
+
+# Each detector's tasks, in time order.
+RingTasks = dict[str, list[Task]]
+
+
+def dump(section: Any, **options: Any) -> dict[str, Any]:
+    return section.model_dump(mode="json", **options)
+
+
+def map_task(file: MapFile) -> Task:
+    """A sky of the user's, as a mask's template."""
+    settings = {"sky": {"map": dump(file)}}
+    return Task(
+        "sky", Path(file.file).stem, settings, {}, _map_cost(file), [fingerprint(file.file)]
+    )
+
+
+def _map_cost(file: MapFile) -> costs.Cost:
+    size = fingerprint(file.file, by_content=False)["bytes"]
+    return costs.small(size * (5 if file.file.endswith(".gz") else 1) / 8, 80, size)
+
+
+class FileRings:
+    """A task for each file and detector, so that adding either leaves the others' rings alone."""
+
+    def __init__(self, config: Config, sources: Sequence[Source]) -> None:
+        assert config.timelines is not None
+        self.config, self.sources, self._settings = config, sources, config.timelines
+        self.size = Size(
+            len(config.detectors),
+            max(sum(source.rings for source in sources), 1),
+            len(config.detectors) * sum(source.samples for source in sources),
+            config.rings.nside,
+            config.cluster.max_threads,
+        )
+        self._side_files = [fingerprint(path) for path in side_files(config.timelines)]
+
+    def tasks(self, half: int | None = None, middles: Task | None = None) -> RingTasks:
+        return {
+            d.name: [self._task(d, source, half, middles) for source in self.sources]
+            for d in self.config.detectors
+        }
+
+    def _task(
+        self, detector: DetectorSettings, source: Source, half: int | None, middles: Task | None
+    ) -> Task:
+        paths, reading = [file["path"] for file in source.files], dump(self._settings)
+        reading["files"] = paths[:1]
+        reading["pointing_files"] = paths[1:] or None
+        settings = ring_settings(self.config, half) | {
+            "timelines": reading,
+            "detector": detector.name,
+            "angle_deg": detector.angle_deg,
+        }
+        cost = self.size.ring_making(source.samples / self.size.samples)
+        label, files = f"{detector.name}_{Path(paths[0]).stem}", source.files + self._side_files
+        return Task("rings", label, settings, {"middles": middles}, cost, files)
+
+
+def ring_settings(config: Config, half: int | None) -> dict[str, Any]:
+    solar = None if config.dipole == "none" else config.solar_velocity
+    return dump(config.rings) | {"solar_dipole": solar, "half": half}
+
+
+class SimulatedRings:
+    """A task for each horn and range of rings, since a horn's detectors share their pointing."""
+
+    def __init__(self, config: Config) -> None:
+        assert config.simulation is not None
+        self.config, self.settings = config, config.simulation
+        scan, count = self.settings.scan, len(config.detectors)
+        samples = count * scan.rings * MEAN_RING_S * scan.sample_rate_hz
+        self.size = Size(count, scan.rings, samples, config.rings.nside, config.cluster.max_threads)
+
+    def tasks(self, half: int | None = None, middles: Task | None = None) -> RingTasks:
+        if self.settings.write_timelines:
+            return {
+                d.name: [self._from_file(d.name, file, half, middles) for file in self.timelines]
+                for d in self.config.detectors
+            }
+        size = self.size
+        entries = size.entries(size.ring_nside)
+        ranges = self._ranges(max(size.samples / _RANGE_SAMPLES, entries / _RANGE_ENTRIES))
+        tasks: RingTasks = {}
+        for sky, horn in self.horns:
+            common = ring_settings(self.config, half) | self._horn_settings([horn])
+            made = [
+                Task(
+                    "simulated_rings",
+                    f"{horn[0].name}_{first}",
+                    common | {"range": [first, last]},
+                    {"skies": [sky], "middles": middles},
+                    size.ring_making(len(horn) * (last - first) / size.baselines, self._sky_nside),
+                )
+                for first, last in ranges
+            ]
+            tasks |= {detector.name: made for detector in horn}
+        return {d.name: tasks[d.name] for d in self.config.detectors}
+
+    @cached_property
+    def timelines(self) -> list[Task]:
+        skies, horns = map(list, zip(*self.horns, strict=True))
+        common = {"solar_dipole": ring_settings(self.config, None)["solar_dipole"]}
+        return [
+            Task(
+                "timelines",
+                f"tod_{first:06d}",
+                common | self._horn_settings(horns) | {"range": [first, last]},
+                {"skies": skies},
+                self.size.timelines((last - first) / self.size.rings, self._sky_nside),
+            )
+            for first, last in self._ranges(self.size.samples / _FILE_SAMPLES)
+        ]
+
+    @cached_property
+    def horns(self) -> list[tuple[Task, list[SimulatedDetector]]]:
+        horns: dict[tuple[str, float], tuple[Task, list[SimulatedDetector]]] = {}
+        for detector in map(self.simulated, self.config.detectors):
+            sky = self.sky(detector.name)
+            horns.setdefault((sky.name, detector.horn_offset_deg), (sky, []))[1].append(detector)
+        return list(horns.values())
+
+    def simulated(self, detector: DetectorSettings) -> SimulatedDetector:
+        """Its noise is simulation.noise.sigma, else its own sigma, else at the paper's depth."""
+        entry, stated = self.settings.focal_plane[detector.name], self.settings.noise.sigma
+        sigma = abs(entry.true_gain) * (
+            self.settings.scan.paper_depth_sigma if stated is None else stated
+        )
+        return SimulatedDetector(
+            **dump(detector, include={"name", "efficiency"}),
+            **dump(entry, include={"true_gain", "horn_offset_deg", "angle_deg"}),
+            sigma=(detector.sigma or sigma) if stated is None else sigma,
+        )
+
+    def sky(self, detector: str, **changes: Any) -> Task:
+        sky, entry = self.settings.sky, self.settings.focal_plane[detector]
+        if sky.map:
+            settings = {"sky": dump(sky, exclude={"seed", "cmb", "galaxy"}) | changes}
+            return Task("sky", "map", settings, {}, _map_cost(sky.map), [fingerprint(sky.map.file)])
+        settings = {"sky": dump(sky) | changes} | dump(
+            entry, include={"frequency_ghz", "fwhm_arcmin"}
+        )
+        return Task(
+            "sky",
+            f"{entry.frequency_ghz:g}GHz",
+            settings,
+            {},
+            self.size.sky(settings["sky"]["nside"]),
+        )
+
+    def mask_template(self, nside: int) -> Task:
+        """The Galaxy alone, whatever the simulated sky holds; or the user's sky."""
+        if self.settings.sky.map:
+            return map_task(self.settings.sky.map)
+        galaxy = {"cmb": False, "galaxy": True, "intensity": True, "polarization": True}
+        nside = min(nside, _FINEST_TEMPLATE_NSIDE)
+        return self.sky(self.config.detectors[0].name, **galaxy, nside=nside)
+
+    @property
+    def _sky_nside(self) -> int:
+        return self.settings.sky.nside or self.size.ring_nside
+
+    def _horn_settings(self, horns: list[list[SimulatedDetector]]) -> dict[str, Any]:
+        noisy = any(detector.sigma for horn in horns for detector in horn)
+        noise = self.settings.noise.shape
+        return {
+            "simulation": timeline_settings(self.settings)
+            | {"noise": dump(noise) if noisy and not noise.is_white else {"alpha": 0}},
+            "horns": [[dump(detector) for detector in horn] for horn in horns],
+        }
+
+    def _ranges(self, parts_of_all_detectors: float) -> list[tuple[int, int]]:
+        rings = self.size.rings
+        length = math.ceil(
+            rings / math.ceil(round(parts_of_all_detectors / self.size.detectors, 6) or 1)
+        )
+        return [(first, min(first + length, rings)) for first in range(0, rings, length)]
+
+    def _from_file(self, name: str, file: Task, half: int | None, middles: Task | None) -> Task:
+        first, last = file.settings["range"]
+        settings = ring_settings(self.config, half) | {
+            "timelines": {"dipole": self.settings.dipole},
+            "detector": name,
+            "angle_deg": None,
+        }
+        cost = self.size.ring_making((last - first) / self.size.baselines)
+        return Task(
+            "rings", f"{name}_{first}", settings, {"timeline": file, "middles": middles}, cost
+        )
+
+
+def timeline_settings(settings: SimulationSettings) -> dict[str, Any]:
+    """What all simulated detectors' samples depend on, but for the sky and the noise."""
+    return dump(settings, exclude={"write_timelines", "sky", "noise", "focal_plane"})

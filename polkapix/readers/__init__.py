@@ -1,0 +1,1 @@
+"""Timelines from the user's files, with one adapter for each format."""

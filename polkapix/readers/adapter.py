@@ -1,0 +1,79 @@
+"""What each format's adapter provides."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from polkapix.errors import PolkapixError
+from polkapix.readers.clock import Clock
+
+
+class Samples(NamedTuple):
+    """Angles in radians, ψ COSMO and with the detector's own angle; `flag` is true where bad."""
+
+    signal: np.ndarray
+    theta: np.ndarray
+    phi: np.ndarray
+    psi: np.ndarray
+    flag: np.ndarray
+
+
+class StoredVelocity(NamedTuple):
+    """Rows as found, which may still include the Sun's motion."""
+
+    where: str
+    time: np.ndarray
+    km_s: np.ndarray
+    frame: str
+
+
+class Stream(ABC):
+    """One detector in an open source."""
+
+    frame: str
+    unit: str
+
+    @abstractmethod
+    def read(self, rows: slice) -> Samples: ...
+
+
+class Adapter(ABC):
+    """An open source. Times are seconds since J2000."""
+
+    path: str
+    samples: int
+    clock: Clock
+
+    @abstractmethod
+    def times(self, rows: slice) -> np.ndarray: ...
+
+    @abstractmethod
+    def stream(self, detector: str, angle: float | None) -> Stream: ...
+
+    def rings(self, rows: slice) -> np.ndarray:
+        """The file's own ring numbers."""
+        raise PolkapixError(f"{self.path}: holds no ring numbers: give timelines.ring_table")
+
+    def intervals(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The start and the exclusive stop of each of the file's own named intervals."""
+        raise PolkapixError(f"{self.path}: holds no intervals: give timelines.ring_table")
+
+    def velocity(self, rows: slice) -> StoredVelocity:
+        """The file's own velocity, over at least these rows."""
+        raise PolkapixError(f"{self.path}: holds no velocity: give timelines.velocity_table")
+
+
+def rejected(where: str, flags: np.ndarray, bits: list[int] | None) -> np.ndarray:
+    """Where one of `bits` is set; without a choice of bits, where the flag is not zero."""
+    if bits is None or len(set(bits)) == 64:
+        return flags != 0
+    if flags.dtype.kind == "f":
+        flags = np.where(np.isfinite(flags), flags, -1).astype(np.int64)
+    width = 1 if flags.dtype.kind == "b" else 8 * flags.dtype.itemsize
+    if max(bits, default=0) >= width:
+        raise PolkapixError(
+            f"{where}: its flags have bits 0 to {width - 1}, not {max(bits)}: "
+            "list bit numbers, not their values, in timelines.flag_bits and shared_flag_bits"
+        )
+    return flags.astype(np.uint64) & np.uint64(sum(1 << bit for bit in set(bits))) != 0

@@ -1,0 +1,1 @@
+"""The paper's studies: what each varies, and its figures and tables."""
