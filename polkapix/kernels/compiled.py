@@ -1,8 +1,9 @@
 """How kernels are compiled, and a cache of them that concurrent jobs can share.
 
 numba's own cache keeps one index per function, so two jobs that compile at once can pair one
-signature or processor with the other's code. It also misses edits to the functions that a kernel
-calls. Here each (source, signature, processor) has a file of its own, renamed into place.
+signature or processor with the other's code. It also misses edits to the functions and constants
+that a kernel takes from other modules. Here each (fingerprint, signature, processor) has a file of
+its own, renamed into place.
 """
 
 import hashlib
@@ -11,7 +12,6 @@ import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -23,6 +23,7 @@ from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from polkapix.atomic import atomic_path
+from polkapix.kernels.fingerprint import NoFingerprint, fingerprint, remember_home
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,7 +35,7 @@ def kernel(function: Function) -> Function:
     """Compile a loop on first use, and keep the result on disk."""
     dispatcher = numba.njit(function, **_OPTIONS)  # type: ignore[call-overload]
     if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        dispatcher._cache = _KernelCache(function)
+        dispatcher._cache = _KernelCache(dispatcher)
     return cast(Function, dispatcher)
 
 
@@ -46,7 +47,9 @@ def inlined(function: Function) -> Function:
 
 def intrinsic(definition: Callable[..., Any]) -> Any:
     """numba's, less its annotations, which describe the definition and not the calls to it."""
-    return numba.extending.intrinsic(definition)
+    made = numba.extending.intrinsic(definition)
+    remember_home(made, definition.__module__, sys._getframe(1).f_code)
+    return made
 
 
 def cache_folder() -> Path:
@@ -56,48 +59,29 @@ def cache_folder() -> Path:
 
 
 class _KernelCache(NullCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+    """A cache that cannot be read or written costs time, and nothing else."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
             stored = pickle.loads(self._path(sig, target_context.codegen()).read_bytes())
-        except (OSError, EOFError, pickle.UnpicklingError):
+        except (OSError, EOFError, pickle.UnpicklingError, NoFingerprint):
             return None
         rtsys.initialize(target_context)
         return CompileResult._rebuild(target_context, *stored)
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        # A cache that cannot be written costs time, and nothing else.
-        with suppress(OSError), atomic_path(self._path(sig, cres.codegen)) as partial:
-            partial.write_bytes(dumps(cres._reduce()))
+        with suppress(OSError, NoFingerprint), atomic_path(self._path(sig, cres.codegen)) as file:
+            file.write_bytes(dumps(cres._reduce()))
 
     def _path(self, sig: Any, codegen: Any) -> Path:
-        module = self._function.__module__
         identity = (
-            [(name, _source(name)) for name in sorted(_modules_behind(module))],
-            str(sig),
+            fingerprint(self._dispatcher, sig),
             codegen.magic_tuple(),
-            numba.__version__,
-            sys.version_info[:2],
             numba.config.BOUNDSCHECK,  # type: ignore[attr-defined]
         )
         digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:24]
-        return cache_folder() / f"{module}.{self._function.__name__}-{digest}.kernel"
-
-
-@cache
-def _source(module: str) -> str:
-    return hashlib.sha256(Path(str(sys.modules[module].__file__)).read_bytes()).hexdigest()
-
-
-@cache
-def _modules_behind(module: str) -> frozenset[str]:
-    """The module, and those that its compiled helpers and named tuples come from."""
-    found = {module, __name__}
-    for value in vars(sys.modules[module]).values():
-        compiled = type(value).__module__.startswith("numba") or hasattr(value, "_fields")
-        home = getattr(value, "__module__", "") if compiled else ""
-        if home.startswith("polkapix") and home not in found:
-            found |= _modules_behind(home)
-    return frozenset(found)
+        function = self._dispatcher.py_func
+        return cache_folder() / f"{function.__module__}.{function.__name__}-{digest}.kernel"
