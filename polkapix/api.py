@@ -12,6 +12,7 @@ from polkapix.limits import MAX_GAIN_STEPS, checked_nside
 from polkapix.rings.levels import detector_levels
 from polkapix.rings.rings import Rings
 from polkapix.rings.ringset import RingSet
+from polkapix.solve.entries import CALIBRATORS, sort_by_pixel
 from polkapix.solve.gains import Gains
 from polkapix.solve.iteration import Calibration, Solution, destripe_once, iterate
 from polkapix.solve.maps import SkyMap, project_rings
@@ -20,7 +21,6 @@ from polkapix.solve.notes import solution_notes
 from polkapix.solve.offsets import Destriper
 from polkapix.solve.operator import SkyModel
 from polkapix.solve.per_detector import check_separable
-from polkapix.solve.table import CALIBRATORS, sort_by_pixel
 
 
 def destripe(

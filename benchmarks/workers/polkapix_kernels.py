@@ -13,8 +13,8 @@ from polkapix.config.simulation import NoiseShape
 from polkapix.kernels.lanes import LANES
 from polkapix.rings.ringset import RingSet
 from polkapix.simulation.noise import DetectorNoise
+from polkapix.solve.entries import sort_by_pixel
 from polkapix.solve.operator import OffsetOperator, SkyModel
-from polkapix.solve.table import sort_by_pixel
 from polkapix.sphere.dipole import Motion, dipoles
 from polkapix.sphere.pointing import Located, locate_angles, locate_vectors
 

@@ -15,7 +15,7 @@ from polkapix.kernels.threads import over_ranges
 from polkapix.rings.rings import Rings
 from polkapix.simulation.noise import POINTS_PER_KNEE_PERIOD, DetectorNoise, Drift, drift_path
 from polkapix.simulation.random import draw, fill_normal, uniform
-from polkapix.solve.table import first_at_least
+from polkapix.solve.entries import first_at_least
 
 _WIDEST_CIRCLE_RAD = 0.05
 _LEAST_TURN_POINTS = 32

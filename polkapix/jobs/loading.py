@@ -12,10 +12,10 @@ from polkapix.jobs.job import Job
 from polkapix.rings.make import Half
 from polkapix.rings.ringset import RingSet
 from polkapix.solve.chain import StageSettings
+from polkapix.solve.entries import SortedEntries
 from polkapix.solve.iteration import Calibration, Solution
 from polkapix.solve.maps import SkyMap, project_rings
 from polkapix.solve.offsets import Destriper
-from polkapix.solve.table import PixelTable
 from polkapix.timelines.detector import Detector
 
 
@@ -25,8 +25,8 @@ def rings_of(job: Job, files: Mapping[str, Sequence[Path]] | None = None) -> Rin
 
 
 @cache
-def table_in(path: Path) -> PixelTable:
-    return load(path, PixelTable)
+def table_in(path: Path) -> SortedEntries:
+    return load(path, SortedEntries)
 
 
 def half_of(job: Job) -> Half | None:

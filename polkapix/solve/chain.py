@@ -7,10 +7,10 @@ from functools import cache, partial
 import numpy as np
 
 from polkapix.rings.ringset import RingSet
+from polkapix.solve.entries import SortedEntries, sort_by_pixel
 from polkapix.solve.iteration import Calibration
 from polkapix.solve.offsets import Destriper
 from polkapix.solve.operator import SkyModel
-from polkapix.solve.table import PixelTable, sort_by_pixel
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class StageSettings:
     tolerance: float = 1e-10
     max_steps: int = 2000
 
-    def on(self, table: PixelTable) -> Destriper:
+    def on(self, table: SortedEntries) -> Destriper:
         sky = SkyModel(table, self.polarization_nside, self.mask)
         return Destriper(sky, self.solver, self.tolerance, self.max_steps)
 
@@ -41,7 +41,7 @@ class Chain:
     max_iterations: int = 20
 
     def stages(self, rings: RingSet) -> tuple[Destriper | None, Calibration | None]:
-        table: Callable[[int], PixelTable] = cache(partial(sort_by_pixel, rings))
+        table: Callable[[int], SortedEntries] = cache(partial(sort_by_pixel, rings))
         first, second = self.destriping, self.calibration
         destriper = first.on(table(first.nside)) if first else None
         if second is None:

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from polkapix.solve.entries import SortedEntries
 from polkapix.solve.operator import OffsetOperator, in_lanes
 from polkapix.solve.solvers import Cholesky, conjugate_gradient
 from polkapix.solve.stokes import MAX_CONDITION
-from polkapix.solve.table import PixelTable
 
 _TOLERANCE, _MAX_STEPS, _TYPICAL_STEPS = 1e-8, 5000, 30
 
@@ -57,7 +57,9 @@ def offset_covariance(operator: OffsetOperator, bin_rings: int = 1) -> OffsetCov
     return OffsetCovariance(baselines.names, detector, *rings, row, (matrix + matrix.T) / 2)
 
 
-def map_covariance(operator: OffsetOperator, table: PixelTable, polarized: bool) -> MapCovariance:
+def map_covariance(
+    operator: OffsetOperator, table: SortedEntries, polarized: bool
+) -> MapCovariance:
     """M⁻¹ + P F⁻¹ Pᵀ, where M = AᵀN⁻¹A and P = M⁻¹AᵀN⁻¹Γ, at the table's nside."""
     entries, size = table.geometry, 3 if polarized else 1
     weight = (operator.weight * operator.active)[entries["baseline"]] * entries["hits"]

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from polkapix.solve.entries import CALIBRATORS
 from polkapix.solve.iteration import Calibration, Solution
 from polkapix.solve.operator import OffsetOperator, SkyModel
-from polkapix.solve.table import CALIBRATORS
 
 OUTLIER_SIGMAS = 6.0
 

@@ -8,11 +8,11 @@ H = JᵀN⁻¹ZJ − BᵀF⁻¹B and B = ΓᵀN⁻¹ZJ. H⁻¹ is the covariance
 import numpy as np
 
 from polkapix.errors import PolkapixError
+from polkapix.solve.entries import CALIBRATORS
 from polkapix.solve.gains import Gains
 from polkapix.solve.offsets import Destriper, Offsets
 from polkapix.solve.operator import OffsetOperator, in_lanes
 from polkapix.solve.solvers import Cholesky, conjugate_gradient
-from polkapix.solve.table import CALIBRATORS
 
 MAX_RELATIVE_ERROR = 0.05
 # H's error is of second order in this residual.

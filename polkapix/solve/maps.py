@@ -12,9 +12,9 @@ from polkapix.kernels.threads import over_ranges
 from polkapix.progress import progress
 from polkapix.rings.rings import Entries
 from polkapix.rings.ringset import Baselines, RingSet
+from polkapix.solve.entries import first_at_least
 from polkapix.solve.iteration import Solution
 from polkapix.solve.stokes import inverse_2x2, well_conditioned
-from polkapix.solve.table import first_at_least
 from polkapix.sphere.pixels import pixel_count
 
 UNSEEN = -1.6375e30

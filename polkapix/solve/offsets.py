@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from polkapix.errors import PolkapixError
+from polkapix.solve.entries import CALIBRATORS
 from polkapix.solve.gains import Gains
 from polkapix.solve.operator import OffsetOperator, SkyModel
 from polkapix.solve.solvers import Cholesky, Solved, conjugate_gradient
-from polkapix.solve.table import CALIBRATORS
 
 
 @dataclass(frozen=True)

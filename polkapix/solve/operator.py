@@ -8,8 +8,8 @@ import numpy as np
 
 from polkapix.kernels.lanes import LANES, QUAD
 from polkapix.kernels.threads import over_ranges
+from polkapix.solve.entries import SortedEntries
 from polkapix.solve.sky_fit import SkyFit, factorize, fit_and_sum, fit_offsets, link_baselines
-from polkapix.solve.table import PixelTable
 from polkapix.sphere.pixels import nested_shift
 
 _MOST_PARTS = 32
@@ -24,7 +24,7 @@ class SkyModel:
     only the pixels that `mask` (NESTED, at the table's nside) keeps.
     """
 
-    table: PixelTable
+    table: SortedEntries
     polarization_nside: int | None = None
     mask: np.ndarray | None = field(default=None, repr=False)
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from polkapix.errors import PolkapixError, listing
 from polkapix.kernels.compiled import kernel
+from polkapix.solve.entries import CALIBRATORS, dipole_of
 from polkapix.solve.gains import Gains
 from polkapix.solve.offsets import Offsets
 from polkapix.solve.operator import SkyModel
 from polkapix.solve.sky_fit import span
-from polkapix.solve.table import CALIBRATORS, dipole_of
 from polkapix.sphere.pixels import pixel_count
 
 # With less of the orbital dipole's power left by Z, gains follow the sky's gradients instead.

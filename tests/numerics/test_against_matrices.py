@@ -10,12 +10,12 @@ import polkapix
 from polkapix.rings.levels import detector_levels
 from polkapix.rings.ringset import RingSet
 from polkapix.solve.covariance import map_covariance, offset_covariance
+from polkapix.solve.entries import sort_by_pixel
 from polkapix.solve.gains import Gains
 from polkapix.solve.offsets import Destriper
 from polkapix.solve.operator import OffsetOperator, SkyModel, in_lanes
 from polkapix.solve.per_detector import fit_per_detector, pixel_gains
 from polkapix.solve.stokes import well_conditioned
-from polkapix.solve.table import sort_by_pixel
 from tests.numerics import toy
 from tests.numerics.toy import GAINS, SIGMAS, Dense, marginalizer, one_hot
 

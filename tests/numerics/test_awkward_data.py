@@ -10,8 +10,8 @@ import polkapix
 from polkapix import PolkapixError
 from polkapix.rings.ringset import RingSet
 from polkapix.solve.diagnostics import ring_chi_square
+from polkapix.solve.entries import sort_by_pixel
 from polkapix.solve.operator import SkyModel
-from polkapix.solve.table import sort_by_pixel
 from tests.numerics import toy
 from tests.numerics.missions import WHITE, Mission
 

@@ -1,7 +1,7 @@
 from polkapix.formats.archive import save
 from polkapix.jobs.job import Job, run_job
 from polkapix.jobs.loading import rings_of
-from polkapix.solve.table import sort_by_pixel
+from polkapix.solve.entries import sort_by_pixel
 
 
 def main(job: Job) -> None:

@@ -5,10 +5,10 @@ from polkapix.formats.map_files import write_map
 from polkapix.jobs.job import Job, run_job
 from polkapix.jobs.loading import projected, rings_of, solution_in, stage_of
 from polkapix.rings.ringset import RingSet
+from polkapix.solve.entries import sort_by_pixel
 from polkapix.solve.iteration import destripe_once
 from polkapix.solve.maps import SkyMap
 from polkapix.solve.splits import chi_square_per_pixel, null_map, split_rings
-from polkapix.solve.table import sort_by_pixel
 
 NULL_LMAX = 1024
 

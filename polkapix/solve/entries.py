@@ -27,7 +27,7 @@ CALIBRATORS = {
 
 
 @dataclass(frozen=True)
-class PixelTable:
+class SortedEntries:
     """pixels[p] has the entries start[p]:start[p + 1], in the order of their baselines."""
 
     nside: int
@@ -67,7 +67,7 @@ class PixelTable:
         return sum(ordered_map(sums_from, range(0, len(self), size)), np.zeros(len(self.baselines)))
 
 
-def sort_by_pixel(rings: RingSet, nside: int) -> PixelTable:
+def sort_by_pixel(rings: RingSet, nside: int) -> SortedEntries:
     """Degrade and sort in two passes, one to count and one to fill, holding a block at a time."""
     npix, shift = pixel_count(nside), nested_shift(rings.nside, nside)
     coarse = rings.degraded(nside)
@@ -81,7 +81,7 @@ def sort_by_pixel(rings: RingSet, nside: int) -> PixelTable:
     for first, block in progress(coarse.blocks(), "sorting rings by pixel"):
         source = block.entries, block.bounds, first, float(block.detector.efficiency)
         over_ranges(partial(_fill, *source, cursor, geometry, data), npix)
-    return PixelTable(
+    return SortedEntries(
         nside, rings.frame, rings.polarized, rings.baselines, pixels, start, geometry, data
     )
 
