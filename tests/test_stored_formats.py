@@ -1,5 +1,6 @@
 """What format version 1 stored still opens. tests/data/format1 is the run of its config.yaml."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import fitsio
@@ -9,7 +10,7 @@ import pytest
 import polkapix
 from polkapix.config.inputs import TimelineFiles
 from polkapix.config.load import load_config
-from polkapix.formats.archive import load, read_archive, write_archive
+from polkapix.formats.archive import load, read_archive, save, write_archive
 from polkapix.formats.map_files import read_map
 from polkapix.formats.ring_files import read_rings
 from polkapix.readers.read import read_timeline
@@ -67,10 +68,45 @@ def test_an_archive_holds_what_was_written(tmp_path):
         (lambda data: data[:-100], "is damaged"),
         (lambda data: data[:30], "is damaged"),
         (lambda data: b"", "is damaged"),
-        (lambda data: data.replace(b'{"version": 1', b'{"version": 2'), "upgrade"),
+        (lambda data: data.replace(b'{"version": 1', b'{"version": 3'), "upgrade"),
     ],
 )
 def test_a_damaged_or_newer_archive_is_refused(tmp_path, spoil, message):
     (tmp_path / "a").write_bytes(spoil((STORED / "rings.arrays").read_bytes()))
     with pytest.raises(polkapix.PolkapixError, match=message):
         read_archive(tmp_path / "a")
+
+
+def test_stored_rings_get_their_axes_from_their_pixels():
+    file = str(STORED / "tod.fits")
+    chunks = read_timeline(TimelineFiles(files=file), (file,), DETECTOR.name)
+    made = polkapix.make_rings(chunks, DETECTOR, 2, "galactic").table
+    stored = read_rings(STORED / "rings.arrays", DETECTOR).table
+    assert stored["sense_unknown"].all() and not made["sense_unknown"].any()
+    assert np.abs((stored["axis"] * made["axis"]).sum(axis=1)).min() > 0.97
+    assert load(STORED / "solution.arrays", Solution).baselines.table.dtype == made.dtype
+
+
+@dataclass(frozen=True)
+class Part:
+    values: np.ndarray
+    label: str = "unnamed"
+
+
+@dataclass(frozen=True)
+class Whole:
+    values: np.ndarray
+    part: Part | None = None
+    parts: tuple[Part, ...] = ()
+    names: tuple[str, ...] | None = ("a",)
+
+
+def test_records_may_be_optional_repeated_or_newer_than_their_file(tmp_path):
+    one, two = Part(np.ones(1), "one"), Part(np.zeros(1))
+    for whole in (Whole(np.ones(1), one, (two, one), None), Whole(np.ones(1), None, (), ("b",))):
+        save(tmp_path / "a", whole)
+        assert load(tmp_path / "a", Whole) == whole
+    save(tmp_path / "a", one)
+    assert load(tmp_path / "a", Whole) == Whole(one.values)
+    with pytest.raises(polkapix.PolkapixError, match="lacks"):
+        load(tmp_path / "a", Solution)

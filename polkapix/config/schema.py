@@ -27,6 +27,7 @@ from polkapix.config.stages import (
 from polkapix.errors import listing
 from polkapix.limits import MAX_DETECTORS
 from polkapix.sphere.solar import SOLAR_DIPOLES
+from polkapix.timelines.detector import HIGHEST_GHZ, LOWEST_GHZ
 
 Model = TypeVar("Model", bound=Settings)
 SkyStage = TypeVar("SkyStage", bound=SkyModelSettings)
@@ -38,6 +39,8 @@ class DetectorSettings(Settings):
     sigma: Positive | None = None
     gain: float | None = None
     angle_deg: float | None = None
+    frequency_ghz: Annotated[float, Field(ge=LOWEST_GHZ, le=HIGHEST_GHZ)] | None = None
+    horn: Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)] | None = None
 
     @model_validator(mode="before")
     @classmethod

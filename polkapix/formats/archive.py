@@ -3,9 +3,9 @@
 import json
 import mmap
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from pathlib import Path
-from typing import Any, TypeVar, get_origin, get_type_hints
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 from numpy.lib.format import descr_to_dtype, dtype_to_descr
@@ -15,7 +15,7 @@ from polkapix.errors import PolkapixError
 
 Record = TypeVar("Record")
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAGIC = b"polkapix arrays\n"
 _ALIGNMENT = 64
 # A map holds its file open, so small files, of which there can be thousands, are read instead.
@@ -69,28 +69,52 @@ def read_archive(path: str | Path) -> dict[str, Any]:
 
 
 def save(path: str | Path, record: Any) -> None:
-    """Write a dataclass of arrays, plain values and further dataclasses."""
+    """Write a dataclass of arrays, plain values, further dataclasses and tuples of those."""
     write_archive(path, _flattened(record, ""))
 
 
 def load(path: str | Path, kind: type[Record]) -> Record:
-    return _rebuilt(read_archive(path), kind, "")
+    """A field that the file lacks takes its default."""
+    try:
+        return _rebuilt(read_archive(path), kind, "")
+    except KeyError as lacking:
+        raise PolkapixError(f"{path}: lacks {lacking}: delete it, and rerun") from None
 
 
 def _flattened(record: Any, prefix: str) -> dict[str, Any]:
     content: dict[str, Any] = {}
     for field in fields(record):
         value, name = getattr(record, field.name), prefix + field.name
-        content |= _flattened(value, f"{name}.") if is_dataclass(value) else {name: value}
+        if is_dataclass(value):
+            content |= _flattened(value, f"{name}.")
+        elif isinstance(value, tuple) and any(map(is_dataclass, value)):
+            content[name] = len(value)
+            for k, item in enumerate(value):
+                content |= _flattened(item, f"{name}.{k}.")
+        else:
+            content[name] = value.item() if isinstance(value, np.generic) else value
     return content
 
 
 def _rebuilt(content: Mapping[str, Any], kind: Any, prefix: str) -> Any:
-    values = {}
-    for name, hint in get_type_hints(kind).items():
-        if is_dataclass(hint):
-            values[name] = _rebuilt(content, hint, f"{prefix}{name}.")
-        else:
-            value = content[prefix + name]
-            values[name] = tuple(value) if get_origin(hint) is tuple else value
+    values, hints = {}, get_type_hints(kind)
+    for field in fields(kind):
+        name = prefix + field.name
+        stored = name in content or any(key.startswith(f"{name}.") for key in content)
+        if stored or (field.default is MISSING and field.default_factory is MISSING):
+            values[field.name] = _value(content, hints[field.name], name)
     return kind(**values)
+
+
+def _value(content: Mapping[str, Any], hint: Any, name: str) -> Any:
+    if name in content and content[name] is None:
+        return None
+    if len(options := set(get_args(hint)) - {type(None)}) == 1 and type(None) in get_args(hint):
+        hint = options.pop()
+    if is_dataclass(hint):
+        return _rebuilt(content, hint, f"{name}.")
+    if get_origin(hint) is not tuple:
+        return content[name]
+    if is_dataclass(item := get_args(hint)[0]):
+        return tuple(_rebuilt(content, item, f"{name}.{k}.") for k in range(content[name] or 0))
+    return tuple(content[name])

@@ -1,17 +1,20 @@
 """Rings on disk: one file holds a stretch of time of one or more detectors."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from polkapix.formats.archive import read_archive, write_archive
-from polkapix.rings.rings import Entries, Rings
+from polkapix.rings.axis import fit_circle
+from polkapix.rings.rings import Entries, Rings, upgraded_table
 from polkapix.rings.ringset import RingSet
 from polkapix.timelines.detector import Detector
 
 _FIELDS = ("nside", "frame", "has_dipole", "unit", "table", "bounds")
+_PROBED_PIXELS = 256
 
 
 def write_rings(path: str | Path, detectors: Iterable[Rings]) -> None:
@@ -21,6 +24,8 @@ def write_rings(path: str | Path, detectors: Iterable[Rings]) -> None:
         if entries.hits.max(initial=0) < 2**16:
             entries = entries._replace(hits=entries.hits.astype(np.uint16))
         own = {name: getattr(rings, name) for name in _FIELDS} | entries._asdict()
+        own |= {f"column {k}": values for k, values in enumerate(rings.columns.values())}
+        own["columns"] = list(rings.columns)
         content |= {f"{rings.detector.name}/{name}": value for name, value in own.items()}
     write_archive(path, content)
 
@@ -31,7 +36,29 @@ def read_rings(path: str | Path, detector: Detector) -> Rings | None:
     if prefix + "table" not in content:
         return None
     entries = Entries(*(content[prefix + name] for name in Entries._fields))
-    return Rings(detector, **{name: content[prefix + name] for name in _FIELDS}, entries=entries)
+    own = {name: content[prefix + name] for name in _FIELDS}
+    if "axis" not in own["table"].dtype.names:
+        own["table"] = _with_circles(own["table"], own["bounds"], entries.pixel, own["nside"])
+    names = content.get(prefix + "columns", ())
+    columns = {name: content[f"{prefix}column {k}"] for k, name in enumerate(names)}
+    own["table"] = upgraded_table(own["table"])
+    return Rings(detector, **own, entries=entries, columns=columns)
+
+
+def _with_circles(
+    table: np.ndarray, bounds: np.ndarray, pixel: np.ndarray, nside: int
+) -> np.ndarray:
+    """Format 1 has no spin axes. Its pixels give them, but not the sense of rotation."""
+    import healpy
+
+    table = upgraded_table(table)
+    for row, (first, last) in zip(table, pairwise(bounds), strict=True):
+        probes = pixel[first : last : max((last - first) // _PROBED_PIXELS, 1)]
+        points = np.array(healpy.pix2vec(nside, probes, nest=True))
+        *row["axis"], wander = fit_circle(points, probes.size)
+        # A pixel's centre can lie this far from a perfect circle through the pixel.
+        row["wander"] = max(wander - healpy.max_pixrad(nside), 0)
+    return table
 
 
 def open_rings(detectors: Sequence[Detector], files: Mapping[str, Sequence[Path]]) -> RingSet:

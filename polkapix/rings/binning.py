@@ -155,6 +155,29 @@ def bin_ring(
 
 
 @kernel
+def bin_columns(
+    columns: np.ndarray,
+    slots: Slots,
+    signal: np.ndarray,
+    flag: np.ndarray,
+    means: np.ndarray,
+    start: int,
+) -> None:
+    """The means of (columns, samples), in the order of the entries that `bin_ring` made."""
+    slot, sums = slots.of_sample, np.zeros((slots.pixel.size, len(columns) + 1))
+    for i in range(slot.size):
+        if _usable(slot[i], flag[i], signal[i]):
+            sums[slot[i], -1] += 1
+            for c in range(len(columns)):
+                sums[slot[i], c] += columns[c, i]
+    for k in slots.order:
+        if sums[k, -1]:
+            for c in range(len(columns)):
+                means[c, start] = sums[k, c] / sums[k, -1]
+            start += 1
+
+
+@kernel
 def _is_constant(sums: np.ndarray, level: float) -> bool:
     visited = 0
     for k in range(len(sums)):

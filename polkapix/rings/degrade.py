@@ -6,7 +6,7 @@ import numpy as np
 
 from polkapix.errors import PolkapixError
 from polkapix.kernels.compiled import kernel
-from polkapix.kernels.threads import over_ranges
+from polkapix.kernels.threads import ordered_map, over_ranges
 from polkapix.rings.rings import Entries, Rings, bounds_of
 from polkapix.sphere.pixels import nested_shift
 
@@ -23,12 +23,32 @@ def degrade(rings: Rings, nside: int) -> Rings:
         len(rings),
     )
     bounds = bounds_of(sizes)
-    entries = Entries.empty(bounds[-1])
+    entries = Entries.empty(bounds[-1], rings.entries.coupling.dtype)
     over_ranges(
         lambda a, b: _merge(rings.entries, rings.bounds[a : b + 1], shift, entries, bounds[a]),
         len(rings),
     )
-    return replace(rings, nside=nside, bounds=bounds, entries=entries)
+    columns = {name: np.empty(bounds[-1], np.float32) for name in rings.columns}
+
+    def merge_column(name: str) -> None:
+        _merge_column(rings.entries.hits, rings.columns[name], entries.hits, columns[name])
+
+    list(ordered_map(merge_column, columns))
+    return replace(rings, nside=nside, bounds=bounds, entries=entries, columns=columns)
+
+
+@kernel
+def _merge_column(
+    hits: np.ndarray, values: np.ndarray, coarse_hits: np.ndarray, means: np.ndarray
+) -> None:
+    """A coarse entry is the run of fine ones that makes up its hits."""
+    i = np.uintp(0)
+    for out in range(means.size):
+        count, total = 0.0, 0.0
+        while count < coarse_hits[out]:
+            count, total = count + hits[i], total + np.float64(hits[i]) * values[i]
+            i += np.uintp(1)
+        means[out] = total / count
 
 
 @kernel

@@ -10,10 +10,11 @@ from polkapix.kernels.compiled import kernel
 from polkapix.kernels.threads import ordered_map
 from polkapix.limits import checked_nside
 from polkapix.progress import progress
+from polkapix.rings.axis import measure_axis
 from polkapix.rings.batches import batches_of
-from polkapix.rings.binning import bin_ring, find_slots, slot_directory
+from polkapix.rings.binning import bin_columns, bin_ring, find_slots, slot_directory
 from polkapix.rings.pace import measure_pace
-from polkapix.rings.rings import RING_ROW, Entries, Rings, concatenate, whole_rings
+from polkapix.rings.rings import RING_ROW, Entries, Rings, concatenate, coupling_type, whole_rings
 from polkapix.sphere.dipole import Motion
 from polkapix.sphere.frames import frame_named, rotation
 from polkapix.sphere.pointing import OUT_OF_RANGE, Located, locate_angles
@@ -44,14 +45,19 @@ def make_rings(
     nside: int,
     frame: str | None = None,
     solar_dipole: str | Sequence[float] = "planck2018",
+    *,
+    aberration_corrected: bool = False,
 ) -> Rings:
     """Compress a timeline, or its chunks in time order, to one entry per ring and pixel.
 
     frame: of the pixels; the timeline's own if left out.
     solar_dipole: `planck2018`, `wmap5`, or (km/s, Galactic longitude, latitude in degrees).
+    aberration_corrected: whether the pointing was corrected for the orbit's aberration.
     """
     chunks = [timeline] if isinstance(timeline, Timeline) else timeline
-    rings = rings_of_chunks(chunks, detector, nside, frame, solar_dipole)
+    rings = rings_of_chunks(
+        chunks, detector, nside, frame, solar_dipole, aberration_corrected=aberration_corrected
+    )
     if rings is None:
         raise PolkapixError(f"{detector.name}: no sample has a ring number of 0 or more")
     return rings
@@ -64,13 +70,17 @@ def rings_of_chunks(
     frame: str | None,
     solar_dipole: str | Sequence[float],
     half: Half | None = None,
+    *,
+    aberration_corrected: bool = False,
 ) -> Rings | None:
     """As `make_rings`, but None if no sample is in a ring."""
     nside = checked_nside(nside)
 
     def compress(batch: tuple[Timeline, np.ndarray]) -> Rings:
         target = frame_named(frame or batch[0].frame)
-        return _batch_rings(*batch, detector, nside, target, solar_dipole, half)
+        return _batch_rings(
+            *batch, detector, nside, target, solar_dipole, half, aberration_corrected
+        )
 
     batches = (batch for chunk in chunks for batch in batches_of(chunk))
     made = progress(ordered_map(compress, batches), f"rings of {detector.name}")
@@ -86,11 +96,14 @@ def motion_between(
     stop: float,
     frame: str,
     solar_dipole: str | Sequence[float],
+    frequency_ghz: float | None = None,
+    aberration_corrected: bool = False,
 ) -> Motion:
     if velocity is None:
         return Motion.none()
     orbit = velocity.between(start, stop, frame)
-    return Motion.of(solar_velocity(solar_dipole, frame), orbit.time, orbit.km_s)
+    solar = solar_velocity(solar_dipole, frame)
+    return Motion.of(solar, orbit.time, orbit.km_s, frequency_ghz, aberration_corrected)
 
 
 def _batch_rings(
@@ -101,6 +114,7 @@ def _batch_rings(
     frame: str,
     solar_dipole: str | Sequence[float],
     half: Half | None,
+    aberration_corrected: bool,
 ) -> Rings:
     time, velocity, table = timeline.time, timeline.velocity, np.zeros(len(spans), RING_ROW)
     table["number"] = timeline.ring[spans[:, 0]]
@@ -109,15 +123,32 @@ def _batch_rings(
     assert not isinstance(velocity, np.ndarray)
     if velocity:
         velocity.check_covers(time)
-    entries, bounds = Entries.empty(time.size), np.zeros(len(spans) + 1, np.int64)
+    motion = motion_between(
+        velocity,
+        time[0],
+        time[-1],
+        frame,
+        solar_dipole,
+        detector.frequency_ghz,
+        aberration_corrected,
+    )
+    entries, bounds = (
+        Entries.empty(time.size, coupling_type(motion)),
+        np.zeros(len(spans) + 1, np.int64),
+    )
+    signal, columns = timeline.signal, np.empty((0, time.size))
+    if timeline.columns:
+        columns = np.array(list(timeline.columns.values()), np.float64)
+        signal = np.where(np.isfinite(columns).all(axis=0), signal, np.nan)
+    means = np.empty(columns.shape, np.float32)
     fault = _compress(
-        *(time, timeline.theta, timeline.phi, timeline.psi, timeline.signal),
+        *(time, timeline.theta, timeline.phi, timeline.psi, signal),
         np.zeros(time.size, bool) if timeline.flag is None else timeline.flag,
         half.of(table, time, spans) if half else spans,
         rotation(timeline.frame, frame),
         frame != timeline.frame,
-        motion_between(velocity, time[0], time[-1], frame, solar_dipole),
-        *(nside, detector.sigma is None, table, entries, bounds),
+        motion,
+        *(nside, detector.sigma is None, table, entries, bounds, columns, means),
     )
     if fault >= 0:
         theta, phi, psi = timeline.theta[fault], timeline.phi[fault], timeline.psi[fault]
@@ -129,7 +160,8 @@ def _batch_rings(
     for column in entries:
         column.resize(bounds[-1], refcheck=False)
     has_dipole = velocity is not None
-    return Rings(detector, nside, frame, has_dipole, timeline.unit, table, bounds, entries)
+    named = {name: means[c, : bounds[-1]].copy() for c, name in enumerate(timeline.columns)}
+    return Rings(detector, nside, frame, has_dipole, timeline.unit, table, bounds, entries, named)
 
 
 @kernel
@@ -149,6 +181,8 @@ def _compress(
     table: np.ndarray,
     entries: Entries,
     bounds: np.ndarray,
+    columns: np.ndarray,
+    means: np.ndarray,
 ) -> int:
     """Ring by ring, so that its samples stay in the cache. Returns a sample out of range, or −1."""
     longest, has_dipole = 0, motion.time.size > 0
@@ -164,6 +198,7 @@ def _compress(
             for i in range(size):
                 if pixels[i] == OUT_OF_RANGE and not flag[ring][i]:
                     return spans[r, 0] + i
+        measure_axis(theta[ring], phi[ring], flag[ring], matrix, table[r])
         slots = find_slots(pixels[:size], nside, directory)
         samples = signal[ring], flag[ring], int(np.int64(0)), size
         bounds[r + 1] = bin_ring(
@@ -177,4 +212,6 @@ def _compress(
             entries,
             bounds[r],
         )
+        if len(columns):
+            bin_columns(columns[:, ring], slots, signal[ring], flag[ring], means, bounds[r])
     return -1

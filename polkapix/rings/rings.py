@@ -1,18 +1,22 @@
 """One detector's rings, and how parts of them join."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from polkapix.errors import PolkapixError
 from polkapix.kernels.threads import ordered_map
+from polkapix.sphere.dipole import Motion
 from polkapix.timelines.detector import Detector
 
 # One row per ring. `level` is the mean signal, kept apart so that a large constant costs the
 # entries no digits. `gaps` counts runs of dropped samples, and `stuck` the hits of a constant
-# signal. For noise_*, see `binning.noise_sums`.
+# signal. `spikes` counts the samples cut. For noise_*, see `binning.noise_sums`.
+# `axis` is the unit spin axis in the rings' frame, right-handed about the motion unless
+# `sense_unknown`. `wander` is how far, in rad, the pointing strays from one circle about it.
 RING_ROW = np.dtype(
     [
         ("number", "<i8"),
@@ -20,21 +24,42 @@ RING_ROW = np.dtype(
         ("stop", "<f8"),
         ("sample_interval", "<f8"),
         ("spin_rate", "<f8"),
+        ("axis", "<f8", (3,)),
+        ("wander", "<f8"),
+        ("sense_unknown", "<i8"),
         ("level", "<f8"),
         ("hits", "<i8"),
         ("flagged", "<i8"),
         ("not_finite", "<i8"),
         ("gaps", "<i8"),
         ("stuck", "<i8"),
+        ("spikes", "<i8"),
         ("noise_weight", "<f8"),
         ("noise_signal", "<f8"),
         ("noise_cross", "<f8"),
         ("noise_dipole", "<f8"),
     ]
 )
-# The coupling stays under 3e-6 K, so 16 bits hold it as finely as 32 hold the solar dipole.
+# A coupling under 3e-6 K fits in 16 bits, as finely as the solar dipole does in 32.
 COUPLING_UNIT_K = 1e-10
-_ADDITIVE = tuple(RING_ROW.names or ())[6:]
+_FIELDS = tuple(RING_ROW.names or ())
+_ADDITIVE = _FIELDS[_FIELDS.index("hits") :]
+
+
+def upgraded_table(table: np.ndarray) -> np.ndarray:
+    """A stored table in today's layout. Format 1 has no circles, so these wander everywhere."""
+    if table.dtype == RING_ROW:
+        return table
+    upgraded = np.zeros(table.size, RING_ROW)
+    upgraded["axis"], upgraded["wander"], upgraded["sense_unknown"] = (0, 0, 1), np.pi, True
+    for name in set(table.dtype.names or ()) & set(_FIELDS):
+        upgraded[name] = table[name]
+    return upgraded
+
+
+def coupling_type(motion: Motion) -> np.dtype:
+    """16 bits do, but for the highest frequencies."""
+    return np.dtype(np.int16 if motion.largest_coupling() < 2**15 * COUPLING_UNIT_K else np.int32)
 
 
 class Entries(NamedTuple):
@@ -54,8 +79,8 @@ class Entries(NamedTuple):
     coupling: np.ndarray
 
     @classmethod
-    def empty(cls, size: int) -> "Entries":
-        kinds = np.int32, np.uint32, *[np.float32] * 5, np.int16
+    def empty(cls, size: int, coupling: DTypeLike = np.int16) -> "Entries":
+        kinds = np.int32, np.uint32, *[np.float32] * 5, coupling
         return cls(*(np.empty(size, kind) for kind in kinds))
 
     def take(self, which: slice | np.ndarray) -> "Entries":
@@ -64,7 +89,10 @@ class Entries(NamedTuple):
 
 @dataclass(frozen=True)
 class Rings:
-    """Ring i has the row table[i] and the entries bounds[i]:bounds[i + 1]."""
+    """Ring i has the row table[i] and the entries bounds[i]:bounds[i + 1].
+
+    columns: further single-precision means for each entry, by name.
+    """
 
     detector: Detector
     nside: int
@@ -74,24 +102,27 @@ class Rings:
     table: np.ndarray = field(repr=False)
     bounds: np.ndarray = field(repr=False)
     entries: Entries = field(repr=False)
+    columns: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         return self.table.size
 
     def part(self, first: int, last: int) -> "Rings":
         bounds = self.bounds[first : last + 1]
-        entries = self.entries.take(slice(bounds[0], bounds[-1]))
-        return replace(
-            self, table=self.table[first:last], bounds=bounds - bounds[0], entries=entries
-        )
+        return self.taking(slice(bounds[0], bounds[-1]), self.table[first:last], bounds - bounds[0])
 
     def only(self, chosen: np.ndarray) -> "Rings":
         """The same rings, with no entries in those that are not chosen."""
         if chosen.all():
             return self
         sizes = np.diff(self.bounds)
-        entries = self.entries.take(np.repeat(chosen, sizes))
-        return replace(self, bounds=bounds_of(sizes * chosen), entries=entries)
+        return self.taking(np.repeat(chosen, sizes), self.table, bounds_of(sizes * chosen))
+
+    def taking(self, which: slice | np.ndarray, table: np.ndarray, bounds: np.ndarray) -> "Rings":
+        """Some of the entries, with the table and bounds that describe them."""
+        entries, columns = self.entries.take(which), self.columns
+        columns = {name: values[which] for name, values in columns.items()}
+        return replace(self, table=table, bounds=bounds, entries=entries, columns=columns)
 
 
 def bounds_of(sizes: np.ndarray) -> np.ndarray:
@@ -101,12 +132,19 @@ def bounds_of(sizes: np.ndarray) -> np.ndarray:
 def concatenate(blocks: Sequence[Rings]) -> Rings:
     if len(blocks) == 1:
         return blocks[0]
-    columns = zip(*(block.entries for block in blocks), strict=True)
+    names = blocks[0].columns.keys()
+    if any(block.columns.keys() != names for block in blocks):
+        raise PolkapixError(
+            f"{blocks[0].detector.name}: parts of its timeline differ in their columns: "
+            "give every part the same ones"
+        )
+    fields = zip(*(block.entries for block in blocks), strict=True)
     return replace(
         blocks[0],
         table=np.concatenate([block.table for block in blocks], dtype=RING_ROW),
         bounds=bounds_of(np.concatenate([np.diff(block.bounds) for block in blocks])),
-        entries=Entries(*ordered_map(np.concatenate, columns)),
+        entries=Entries(*ordered_map(np.concatenate, fields)),
+        columns={name: np.concatenate([block.columns[name] for block in blocks]) for name in names},
     )
 
 
@@ -150,13 +188,28 @@ def _joined(first: Rings, second: Rings) -> Rings:
     for name in _ADDITIVE:
         table[name] = both.table[name].sum()
     table["level"] = both.table["level"] @ both.table["hits"] / max(table["hits"][0], 1)
+    table["wander"] = _joint_wander(both.table)
 
     pixel, slot = np.unique(both.entries.pixel, return_inverse=True)
     hits = np.bincount(slot, both.entries.hits)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.bincount(slot, values * (both.entries.hits * 1.0)) / hits
+
     shift = np.repeat(both.table["level"] - table["level"], np.diff(both.bounds))
-    columns, weight = [both.entries.signal + shift, *both.entries[3:]], both.entries.hits * 1.0
-    means = [np.bincount(slot, column * weight) / hits for column in columns]
-    entries = Entries.empty(pixel.size)
+    means = [mean(values) for values in (both.entries.signal + shift, *both.entries[3:])]
+    entries = Entries.empty(pixel.size, both.entries.coupling.dtype)
     for column, values in zip(entries, [pixel, hits, *means[:-1], means[-1].round()], strict=True):
         column[:] = values
-    return replace(both, table=table, bounds=np.array([0, pixel.size]), entries=entries)
+    columns = {name: mean(values).astype(np.float32) for name, values in both.columns.items()}
+    bounds = np.array([0, pixel.size])
+    return replace(both, table=table, bounds=bounds, entries=entries, columns=columns)
+
+
+def _joint_wander(parts: np.ndarray) -> float:
+    """Two parts' axes are compared only if each part has turned far enough to know its own."""
+    turned = (parts["stop"] - parts["start"]) * parts["spin_rate"]
+    if turned.min() < np.pi or not parts["hits"].all():
+        return float(parts["wander"][np.argmax(parts["hits"])])
+    apart = np.linalg.norm(np.cross(*parts["axis"]))
+    return float(max(parts["wander"].max(), np.arcsin(min(apart, 1))))

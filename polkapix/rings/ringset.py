@@ -9,7 +9,7 @@ import numpy as np
 from polkapix.errors import PolkapixError, listing
 from polkapix.limits import MAX_DETECTORS, MAX_RINGS
 from polkapix.rings.degrade import degrade
-from polkapix.rings.rings import RING_ROW, Rings, bounds_of, whole_rings
+from polkapix.rings.rings import RING_ROW, Rings, bounds_of, upgraded_table, whole_rings
 from polkapix.timelines.detector import Detector
 
 # A block of one detector's rings, after the index of its first baseline.
@@ -27,6 +27,9 @@ class Baselines:
     names: tuple[str, ...]
     bounds: np.ndarray
     table: np.ndarray = field(repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "table", upgraded_table(self.table))
 
     def __len__(self) -> int:
         return self.table.size

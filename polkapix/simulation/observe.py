@@ -10,10 +10,9 @@ from polkapix.config.simulation import SimulatedDetector, SimulationSettings
 from polkapix.kernels.compiled import kernel
 from polkapix.kernels.prefetch import prefetch, upcoming
 from polkapix.kernels.threads import ordered_map
-from polkapix.progress import progress
-from polkapix.rings.binning import bin_ring, find_slots, slot_directory
 from polkapix.rings.make import Half, motion_between
-from polkapix.rings.rings import RING_ROW, Entries, Rings, concatenate
+from polkapix.rings.rings import Rings
+from polkapix.simulation.compress import Compression, Recording, simulated_rings
 from polkapix.simulation.noise import DetectorNoise
 from polkapix.simulation.random import draw, normal, stream_key, uniform
 from polkapix.simulation.scan import Scan, circle_angles, locate_circle
@@ -41,7 +40,7 @@ class Sky(NamedTuple):
 
 
 class Horn:
-    """Detectors that share their pointing and their sky."""
+    """Detectors that share their pointing and their sky. They see the dipole at `frequency_ghz`."""
 
     def __init__(
         self,
@@ -49,7 +48,9 @@ class Horn:
         solar_dipole: Sequence[float],
         detectors: Sequence[SimulatedDetector],
         sky: Sky,
+        frequency_ghz: float | None = None,
     ) -> None:
+        self.frequency_ghz = frequency_ghz
         self.settings, self.detectors, self.sky = settings, detectors, sky
         self.scan = scan = Scan.of(settings.scan, settings.seed)
         orbit = l2_velocity(scan.start[0], scan.stop[-1])
@@ -57,8 +58,11 @@ class Horn:
         self.velocity = moving.between(scan.start[0], scan.stop[-1], "ecliptic")
         self._sensed = None if settings.dipole == "none" else self.velocity
         mission = self._sensed, scan.start[0], scan.stop[-1]
-        self._motion_in = cache(partial(motion_between, *mission, solar_dipole=solar_dipole))
-        self._table = _ring_table(scan)
+        self._motion_in = cache(
+            partial(
+                motion_between, *mission, solar_dipole=solar_dipole, frequency_ghz=frequency_ghz
+            )
+        )
         times = scan.numbers, scan.start, scan.stop
         self._noise = {
             d.name: DetectorNoise.draw(settings.noise.shape, (settings.seed, d.name), *times)
@@ -92,7 +96,7 @@ class Horn:
         """Each detector's rings, with no timeline kept."""
         finest = max(nside, self.sky.nside) if frame == self.sky.frame else self.sky.nside
 
-        def observe(ring: int) -> list[Rings]:
+        def observe(ring: int) -> tuple[Located, list[Recording]]:
             located = self._locate(ring, finest, self.sky.frame)
             shift = nested_shift(finest, self.sky.nside)
             recorded = [self._record(detector, ring, located, shift) for detector in self.detectors]
@@ -100,27 +104,14 @@ class Horn:
                 located = self._locate(ring, nside, frame)
             elif finest > nside:
                 np.right_shift(located.pixel, nested_shift(finest, nside), out=located.pixel)
-            slots = find_slots(located.pixel, nside, slot_directory(nside))
-            table = self._table[ring : ring + 1]
-            span = np.array([[0, located.pixel.size]])
-            ((first, last),) = half.of(table, self.scan.times(ring), span) if half else span
-            has_dipole, result = self._sensed is not None, []
-            for detector, (signal, flag) in zip(self.detectors, recorded, strict=True):
-                own, entries = table.copy(), Entries.empty(slots.pixel.size)
-                samples, turn = (
-                    (signal, flag, first, last),
-                    np.exp(2j * np.radians(detector.angle_deg)),
-                )
-                size = bin_ring(
-                    located, slots, *samples, has_dipole, turn, True, own[0], entries, 0
-                )
-                named = Detector(detector.name, detector.efficiency)
-                content = own, np.array([0, size]), entries.take(slice(size))
-                result.append(Rings(named, nside, frame, has_dipole, UNIT, *content))
-            return result
+            return located, recorded
 
-        made = progress(ordered_map(observe, rings), "simulated rings", len(rings))
-        return [concatenate(blocks) for blocks in zip(*made, strict=True)]
+        named = [
+            Detector(d.name, d.efficiency, frequency_ghz=self.frequency_ghz) for d in self.detectors
+        ]
+        angles = [detector.angle_deg for detector in self.detectors]
+        wanted = Compression(named, angles, nside, frame, UNIT, self._motion_in(frame), half)
+        return simulated_rings(self.scan, rings, observe, wanted)
 
     def _locate(self, ring: int, nside: int, frame: str) -> Located:
         scan = self.scan
@@ -144,14 +135,6 @@ class Horn:
         key = stream_key("glitch", settings.seed, name)
         _add_glitches(key, number, settings.flagged_fraction, gain * _GLITCH_K, signal, flag)
         return signal, flag
-
-
-def _ring_table(scan: Scan) -> np.ndarray:
-    table = np.zeros(scan.numbers.size, RING_ROW)
-    table["number"], table["sample_interval"] = scan.numbers, scan.interval
-    table["start"], table["stop"] = scan.start, scan.start + (scan.samples - 1) * scan.interval
-    table["spin_rate"] = scan.spin_rate
-    return table
 
 
 @kernel

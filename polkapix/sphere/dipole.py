@@ -1,29 +1,69 @@
 """The Doppler dipoles of the Sun's motion and of the orbit."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from polkapix.kernels.compiled import inlined, kernel
 from polkapix.sphere.solar import SPEED_OF_LIGHT_KM_S, T_CMB
+from polkapix.sphere.trig import polynomial
+
+_KELVIN_PER_GHZ = 0.04799243073366221
+_ORDERS = 7
 
 
 class Motion(NamedTuple):
-    """Solar and orbital velocities over c, in one frame. An empty table means no dipole."""
+    """Solar and orbital velocities over c, in one frame. An empty table means no dipole.
+
+    response: from `intensity_response`; empty for the thermodynamic temperature.
+    aberration_corrected: whether directions are as seen from the barycentre, not from the orbit.
+    """
 
     solar: np.ndarray
     time: np.ndarray
     orbital: np.ndarray
+    response: np.ndarray
+    aberration_corrected: bool
 
     @classmethod
     def none(cls) -> "Motion":
-        return cls(np.zeros(3), np.empty(0), np.empty((0, 3)))
+        return cls(np.zeros(3), np.empty(0), np.empty((0, 3)), np.empty(0), False)
 
     @classmethod
-    def of(cls, solar_km_s: np.ndarray, time: np.ndarray, orbital_km_s: np.ndarray) -> "Motion":
+    def of(
+        cls,
+        solar_km_s: np.ndarray,
+        time: np.ndarray,
+        orbital_km_s: np.ndarray,
+        frequency_ghz: float | None = None,
+        aberration_corrected: bool = False,
+    ) -> "Motion":
         if time.size == 1:
             time, orbital_km_s = time + np.arange(2), np.repeat(orbital_km_s, 2, axis=0)
-        return cls(solar_km_s / SPEED_OF_LIGHT_KM_S, time, orbital_km_s / SPEED_OF_LIGHT_KM_S)
+        solar, orbital = solar_km_s / SPEED_OF_LIGHT_KM_S, orbital_km_s / SPEED_OF_LIGHT_KM_S
+        response = np.empty(0) if frequency_ghz is None else intensity_response(frequency_ghz)
+        return cls(solar, time, orbital, response, bool(aberration_corrected))
+
+    def largest_coupling(self) -> float:
+        """A bound, in K, on the term of `dipoles` that needs both motions."""
+        q = self.response[1] * T_CMB + 1 if self.response.size else 1.0
+        orbital = np.sqrt(np.einsum("ij,ij->i", self.orbital, self.orbital).max(initial=0))
+        return float(1.2 * T_CMB * (2 * q + 1) * np.linalg.norm(self.solar) * orbital)
+
+
+def intensity_response(frequency_ghz: float) -> np.ndarray:
+    """The series of (B(T₀ + t) − B(T₀)) / (dB/dT) in t, t², …, for t in K and B Planck's law."""
+    x, size = _KELVIN_PER_GHZ * frequency_ghz / T_CMB, _ORDERS + 1
+    # With u = 1 − T₀/T, the occupation is a Taylor series in xu whose terms are polynomials in n.
+    n, derivative = 1 / math.expm1(x), np.array([0.0, 1.0])
+    u = np.append(0, -((-1 / T_CMB) ** np.arange(1, size)))
+    power, series = np.eye(size)[0], np.zeros(size)
+    for k in range(1, size):
+        derivative = np.convolve(derivative[1:] * np.arange(1, derivative.size), [0, 1, 1])
+        power = np.convolve(power, u)[:size] * (x / k)
+        series += power * (derivative @ n ** np.arange(derivative.size))
+    return series[1:] / series[1]
 
 
 @inlined
@@ -79,3 +119,37 @@ def dipoles(
         rest = _doppler(solar_along + orbit_along, total_squared) - fixed
         solar[i], moving[i] = fixed, rest
         coupling[i] = rest - _doppler(orbit_along, orbit_squared)
+
+
+@kernel
+def reported_dipoles(
+    direction: np.ndarray,
+    beta: np.ndarray,
+    motion: Motion,
+    solar: np.ndarray,
+    moving: np.ndarray,
+    coupling: np.ndarray,
+) -> None:
+    """As `dipoles`, through the detector's response and the orbit's aberration."""
+    r, series = motion.response, (1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    if r.size:
+        series = r[0], r[1], r[2], r[3], r[4], r[5], r[6]
+    sx, sy, sz = motion.solar[0], motion.solar[1], motion.solar[2]
+    solar_squared, corrected = sx * sx + sy * sy + sz * sz, motion.aberration_corrected
+    for i in range(solar.size):
+        x, y, z = direction[0, i], direction[1, i], direction[2, i]
+        bx, by, bz = beta[0, i], beta[1, i], beta[2, i]
+        solar_along, orbit_along = sx * x + sy * y + sz * z, bx * x + by * y + bz * z
+        orbit_squared, cross = bx * bx + by * by + bz * bz, sx * bx + sy * by + sz * bz
+        fixed = _doppler(solar_along, solar_squared)
+        if corrected:
+            # The apparent direction is (n/γ + (1 + β·n/2) β) / (1 + β·n), to third order in β.
+            scale = 1 - orbit_along * (1 - orbit_along * (1 - orbit_along))
+            kept, added = (1 - 0.5 * orbit_squared) * scale, (1 + 0.5 * orbit_along) * scale
+            solar_along = kept * solar_along + added * cross
+            orbit_along = kept * orbit_along + added * orbit_squared
+        total = _doppler(solar_along + orbit_along, solar_squared + orbit_squared + 2 * cross)
+        alone = _doppler(orbit_along, orbit_squared)
+        fixed *= polynomial(fixed, series)
+        rest = total * polynomial(total, series) - fixed
+        solar[i], moving[i], coupling[i] = fixed, rest, rest - alone * polynomial(alone, series)

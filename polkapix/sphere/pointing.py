@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polkapix.kernels.compiled import inlined, kernel
-from polkapix.sphere.dipole import Motion, dipoles, interpolate_orbit
+from polkapix.sphere.dipole import Motion, dipoles, interpolate_orbit, reported_dipoles
 from polkapix.sphere.pixels import lattice_point, order_of, pixel_of_point, polar_radius
 from polkapix.sphere.trig import double_angle_weights, narrow_sin, quarter_turns, sin_cos, wrapped
 
@@ -76,7 +76,11 @@ def add_dipoles(
     """Fill the dipole terms of len(time) samples from `first` on. `beta` is scratch space."""
     part = slice(first, first + time.size)
     interpolate_orbit(motion, time, beta)
-    dipoles(direction, beta, motion.solar, out.solar[part], out.moving[part], out.coupling[part])
+    solar, moving, coupling = out.solar[part], out.moving[part], out.coupling[part]
+    if motion.response.size or motion.aberration_corrected:
+        reported_dipoles(direction, beta, motion, solar, moving, coupling)
+    else:
+        dipoles(direction, beta, motion.solar, solar, moving, coupling)
 
 
 @inlined

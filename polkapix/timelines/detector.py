@@ -1,9 +1,14 @@
 """What map-making needs to know about a detector."""
 
 import math
+import re
 from dataclasses import dataclass
 
 from polkapix.errors import PolkapixError
+
+LOWEST_GHZ, HIGHEST_GHZ = 1.0, 1500.0
+# 143-1a and 143-1b, LFI18M and LFI18S, 0T and 0B; or a letter set apart, as in D0A-150_B.
+_HORN_AND_ARM = re.compile(r"(.*\d)[abmst]|(.+?)[-_ ][abt]", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -14,6 +19,7 @@ class Detector:
     sigma: white noise per sample, in signal units.
     gain: signal units per K_CMB; a first guess when calibrating.
     frequency_ghz: with it, the dipole is the one that a detector reports at that frequency.
+    horn: shared by detectors that look through one horn; taken from the name if left out.
     """
 
     name: str
@@ -21,6 +27,7 @@ class Detector:
     sigma: float | None = None
     gain: float | None = None
     frequency_ghz: float | None = None
+    horn: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", str(self.name))
@@ -30,3 +37,18 @@ class Detector:
             raise PolkapixError(f"{self.name}: sigma must be positive, not {self.sigma}")
         if self.gain is not None and not 0 < abs(self.gain) < math.inf:
             raise PolkapixError(f"{self.name}: gain must be finite and not 0, not {self.gain}")
+        if self.frequency_ghz is not None and not LOWEST_GHZ <= self.frequency_ghz <= HIGHEST_GHZ:
+            raise PolkapixError(
+                f"{self.name}: frequency_ghz must be from {LOWEST_GHZ:g} to {HIGHEST_GHZ:g} GHz, "
+                f"not {self.frequency_ghz}"
+            )
+        if self.horn is not None:
+            object.__setattr__(self, "horn", str(self.horn))
+
+
+def horn_of(detector: Detector) -> str:
+    """Its stated horn, else its name less the letter of its arm, else its whole name."""
+    if detector.horn:
+        return detector.horn
+    match = _HORN_AND_ARM.fullmatch(detector.name)
+    return (match[1] or match[2]) if match else detector.name
