@@ -1,11 +1,27 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+_approx = pytest.approx
+
+
+def _guarded_approx(expected, rel=None, abs=None, **options):
+    """`approx` allows 1e-12 whatever `rel` says, which swallows a power or a variance in K²."""
+    values = np.asarray([*expected.values()] if isinstance(expected, dict) else expected)
+    if abs is None and values.dtype.kind in "fc":
+        largest = np.abs(values[np.isfinite(values)]).max(initial=0)
+        if 0 < largest < 1e-9:
+            pytest.fail(f"approx allows 1e-12 by default, and expects only {largest:.3g}: give abs")
+    return _approx(expected, rel=rel, abs=abs, **options)
+
+
+pytest.approx = _guarded_approx
 
 
 @pytest.fixture(scope="session")

@@ -118,7 +118,7 @@ def test_the_cmb_has_its_spectra():
     assert measured[3, ell] @ wanted[3, ell] / (beam[ell] @ wanted[3, ell] ** 2) == pytest.approx(
         1, abs=0.1
     )
-    assert 220 * 221 / 2 / np.pi * wanted[0, 220] == pytest.approx(5700e-12, rel=0.03)
+    assert 220 * 221 / 2 / np.pi * wanted[0, 220] == pytest.approx(5700e-12, rel=0.03, abs=0)
 
 
 def test_the_galaxy_has_a_plane_and_realistic_dust():
@@ -131,7 +131,7 @@ def test_the_galaxy_has_a_plane_and_realistic_dust():
     )
     window = np.clip(hp.smoothing(kept, np.radians(5)), 0, 1)
     power = hp.anafast(sky * window)[1, 60:100].mean() / np.mean(window**2)
-    assert 80 * 81 / 2 / np.pi * power == pytest.approx(0.5e-12, rel=0.2)
+    assert 80 * 81 / 2 / np.pi * power == pytest.approx(0.5e-12, rel=0.2, abs=0)
 
 
 @pytest.mark.parametrize("rank_by", ["intensity", "gradient", "polarization"])
