@@ -19,6 +19,20 @@ from polkapix.solve.entries import first_at_least
 
 _WIDEST_CIRCLE_RAD = 0.05
 _LEAST_TURN_POINTS = 32
+# How a ring's drift is drawn, and folded onto its circle. Times are in seconds.
+_FOLDING = np.dtype(
+    [
+        ("drift_row", np.int64),
+        ("number", np.int64),
+        ("duration", np.float64),
+        ("period", np.float64),
+        ("sample_interval", np.float64),
+        ("points_per_turn", np.int64),
+        ("path_steps", np.int64),
+        ("gaps", np.int64),
+        ("samples_per_gap", np.float64),
+    ]
+)
 
 
 class SpinPhases:
@@ -71,28 +85,36 @@ def white_on_rings(noise: DetectorNoise, rings: Rings) -> np.ndarray:
 def correlated_on_rings(noise: DetectorNoise, rings: Rings, phases: SpinPhases) -> np.ndarray:
     """By entry, for a white noise of 1 per sample."""
     assert noise.drift is not None
-    drift, values, table = noise.drift, np.zeros(rings.bounds[-1]), rings.table
-    rows = np.searchsorted(noise.numbers, table["number"])
-    duration = noise.duration[rows]
-    period = np.where(phases.period < duration, phases.period, duration)
-    wanted = np.ceil(period * noise.shape.f_knee * POINTS_PER_KNEE_PERIOD)
-    bins = np.maximum(wanted, _LEAST_TURN_POINTS)
-    interval = np.where(table["sample_interval"] > 0, table["sample_interval"], duration)
-    each = np.column_stack(
-        [rows, table["number"], bins, np.ceil(duration / period * bins), table["gaps"]]
-    )
-    gap = (table["flagged"] + table["not_finite"]) / np.maximum(table["gaps"], 1)
-    times, hits = (
-        np.column_stack([duration, period, interval, gap]),
-        rings.entries.hits.astype(float),
-    )
+    drift, folding = noise.drift, _folding(noise, rings.table, phases)
+    hits, values = rings.entries.hits.astype(float), np.zeros(rings.bounds[-1])
 
-    def fold(a: int, b: int) -> None:
-        own = each[a:b].astype(np.int64), times[a:b], rings.bounds[a : b + 1]
-        _fold(drift, *own, phases.turns, phases.order, hits, values)
+    def fold(first: int, last: int) -> None:
+        bounds = rings.bounds[first : last + 1]
+        _fold(drift, folding[first:last], bounds, phases.turns, phases.order, hits, values)
 
     over_ranges(fold, len(rings))
     return values
+
+
+def _folding(noise: DetectorNoise, table: np.ndarray, phases: SpinPhases) -> np.ndarray:
+    rows = np.searchsorted(noise.numbers, table["number"])
+    duration, interval = noise.duration[rows], table["sample_interval"]
+    period = np.where(phases.period < duration, phases.period, duration)
+    wanted = np.ceil(period * noise.shape.f_knee * POINTS_PER_KNEE_PERIOD)
+    points_per_turn = np.maximum(wanted, _LEAST_TURN_POINTS)
+    lost = table["flagged"] + table["not_finite"]
+
+    folding = np.empty(table.size, _FOLDING)
+    folding["drift_row"] = rows
+    folding["number"] = table["number"]
+    folding["duration"] = duration
+    folding["period"] = period
+    folding["sample_interval"] = np.where(interval > 0, interval, duration)
+    folding["points_per_turn"] = points_per_turn
+    folding["path_steps"] = np.ceil(duration / period * points_per_turn)
+    folding["gaps"] = table["gaps"]
+    folding["samples_per_gap"] = lost / np.maximum(table["gaps"], 1)
+    return folding
 
 
 @kernel
@@ -104,43 +126,36 @@ def _fill_white(key: int, numbers: np.ndarray, bounds: np.ndarray, values: np.nd
 @kernel
 def _fold(
     drift: Drift,
-    each: np.ndarray,
-    times: np.ndarray,
+    folding: np.ndarray,
     bounds: np.ndarray,
     turns: np.ndarray,
     order: np.ndarray,
     hits: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    for r in range(len(each)):
-        row, number, bins, steps = each[r, 0], each[r, 1], each[r, 2], each[r, 3]
-        duration, period, interval = times[r, 0], times[r, 1], times[r, 2]
-        path, own = drift_path(drift, row, number, duration, steps), slice(bounds[r], bounds[r + 1])
+    for r in range(folding.size):
+        ring, own = folding[r], slice(bounds[r], bounds[r + 1])
+        path = drift_path(drift, ring.drift_row, ring.number, ring.duration, ring.path_steps)
+        samples = ring.duration / ring.sample_interval
         # Rings do not record the phase at which they start, and no statistic depends on it.
-        origin, samples = uniform(draw(drift.key, -1), number), duration / interval
-        _mean_over_turns(path, bins, turns[own], origin, hits[own], samples, values[own])
+        origin = uniform(draw(drift.key, -1), ring.number)
+        _mean_over_turns(
+            path, ring.points_per_turn, turns[own], origin, hits[own], samples, values[own]
+        )
         # The entries' arcs, end to end in the order of their phases. Times count samples.
         along, edge = order[own], np.zeros(bounds[r + 1] - bounds[r] + 1)
         for j in range(along.size):
             edge[j + 1] = edge[j] + hits[bounds[r] + along[j]]
         if along.size:
-            stretch = period / interval / edge[-1]
+            stretch = ring.period / ring.sample_interval / edge[-1]
             for j in range(edge.size):
                 edge[j] *= stretch
             gained, mean = _uneven_catch(path, edge, samples)
-            _leave_gaps(
-                path,
-                edge,
-                samples,
-                mean,
-                each[r, 4],
-                times[r, 3],
-                draw(drift.key, -2 - number),
-                gained,
-            )
+            key = draw(drift.key, -2 - ring.number)
+            _leave_gaps(path, edge, samples, mean, ring.gaps, ring.samples_per_gap, key, gained)
             for j in range(along.size):
                 i = bounds[r] + along[j]
-                values[i] = np.sqrt(interval) * (values[i] + gained[j] / hits[i])
+                values[i] = np.sqrt(ring.sample_interval) * (values[i] + gained[j] / hits[i])
 
 
 @kernel
