@@ -25,6 +25,7 @@ class Listing(NamedTuple):
     caption: str
     header: Sequence[str]
     rows: list[list[Any]]
+    name: str | None
 
 
 @dataclass
@@ -38,14 +39,23 @@ class Section:
         figure.savefig(buffer, format="png", dpi=_DOTS_PER_INCH)
         self.pictures.append(Picture(name, caption, buffer.getvalue()))
 
-    def tabulate(self, caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    def tabulate(
+        self,
+        caption: str,
+        header: Sequence[str],
+        rows: Iterable[Sequence[Any]],
+        name: str | None = None,
+    ) -> None:
+        """A listing with a `name` is also saved as NAME.csv, so its header must give the units."""
         plain = [[v.item() if isinstance(v, np.generic) else v for v in row] for row in rows]
-        self.tables.append(Listing(caption, header, plain))
+        self.tables.append(Listing(caption, header, plain, name))
 
     def save(self, folder: Path, public: Path) -> None:
-        """Pictures and tables go to `public`, and the words around them to `folder`."""
-        for number, table in enumerate(self.tables, 1):
-            write_csv(public / f"table{number if number > 1 else ''}.csv", table.header, table.rows)
+        """Pictures and named listings go to `public`, and the words around them to `folder`."""
+        public.mkdir(parents=True, exist_ok=True)
+        for listing in self.tables:
+            if listing.name:
+                write_csv(public / f"{listing.name}.csv", listing.header, listing.rows)
         pictures = [(public / f"{p.name}.png", p) for p in self.pictures]
         for path, picture in pictures:
             path.write_bytes(picture.png)

@@ -24,6 +24,10 @@ def _bias(result: Result) -> np.ndarray:
     return _UNIT * gain_deviations(result.product)[0, :, 0]
 
 
+def _in_unit(*columns: str) -> list[str]:
+    return [f"{column} (1e-5)" for column in columns]
+
+
 def _rms_microkelvin(sky: SkyMap) -> list[float]:
     pairs = zip(sky.iqu, sky.solved, strict=True)
     return [
@@ -60,13 +64,15 @@ def calibration(results: Sequence[Result]) -> Section:
     section.show("leakage", sky_figure(maps, "µK", MICRO), caption)
     section.tabulate(
         "Gain / truth − 1 in units of 1e-5, without noise. per_detector has the true offsets.",
-        ["case", "value", "masked fraction", *names],
+        ["case", "value", "masked fraction", *_in_unit(*(f"{name} bias" for name in names))],
         ([r.facts["group"], r.facts["label"], r.facts["masked"], *_bias(r)] for r in results),
+        "gain_bias",
     )
     section.tabulate(
         "The leakage, r.m.s. in µK.",
-        ["method", "I", "Q", "U"],
+        ["method", *(f"{stokes} r.m.s. (µK)" for stokes in "IQU")],
         ([r.facts["label"], *_rms_microkelvin(r.residual)] for r in groups["leakage"]),
+        "dipole_leakage",
     )
     return section
 
@@ -99,9 +105,10 @@ def gains(results: Sequence[Result]) -> Section:
     )
     section.show("pixel_weights", figure, "Each pixel's weight in the gain.")
     section.tabulate(
-        "Relative to the true gain.",
-        ["realizations", "bias", "its error", "scatter", "predicted error"],
-        [[len(noisy.product), *(column[0, 0] for column in found[:4])]],
+        "Gain / truth − 1 over the realizations, in units of 1e-5.",
+        ["realizations", *_in_unit("bias", "error of the bias", "scatter", "predicted error")],
+        [[len(noisy.product), *(_UNIT * column[0, 0] for column in found[:4])]],
+        "gain_scatter",
     )
     return section
 
@@ -168,14 +175,13 @@ def iteration(results: Sequence[Result]) -> Section:
             "noise",
             "realizations",
             "iterations",
-            "bias",
-            "its error",
-            "bias without noise",
-            "scatter",
-            "white-noise error",
-            "error under the measured noise",
+            *_in_unit("bias", "error of the bias", "bias without noise", "scatter"),
+            *_in_unit("white-noise error", "error under the measured noise"),
         ],
         summary,
+        "gain_errors",
     )
-    section.tabulate(RESIDUAL_CAPTION, ["method", "noise", *RESIDUAL_COLUMNS], residuals)
+    section.tabulate(
+        RESIDUAL_CAPTION, ["method", "noise", *RESIDUAL_COLUMNS], residuals, "residual_power"
+    )
     return section

@@ -53,7 +53,7 @@ def draw_residuals(
     ]
 
 
-RESIDUAL_COLUMNS = [f"{pair} {band}" for pair in SPECTRA[:3] for band in _BANDS]
+RESIDUAL_COLUMNS = [f"{pair} {band} (over white noise)" for pair in SPECTRA[:3] for band in _BANDS]
 RESIDUAL_CAPTION = "Mean residual power over the white-noise level, in bands of multipoles."
 
 
@@ -83,7 +83,7 @@ def scan(results: Sequence[Result]) -> Section:
         f"white noise in {s}, scaled to nside 1024 (µK)": n
         for s, n in zip("IQU", noise, strict=True)
     }
-    section.tabulate("The scan in numbers.", ["quantity", "value"], rows.items())
+    section.tabulate("The scan in numbers.", ["quantity", "value"], rows.items(), "summary")
     return section
 
 
@@ -97,7 +97,9 @@ def destriping(results: Sequence[Result]) -> Section:
         "Residuals under white noise, against what the offsets' sky model holds (section 6.1)."
     )
     section.show("spectra", figure, caption)
-    section.tabulate(RESIDUAL_CAPTION, ["varied", "value", *RESIDUAL_COLUMNS], rows)
+    section.tabulate(
+        RESIDUAL_CAPTION, ["varied", "value", *RESIDUAL_COLUMNS], rows, "residual_power"
+    )
     return section
 
 
@@ -105,7 +107,7 @@ def noise(results: Sequence[Result]) -> Section:
     section, (figure, axes) = Section("Study: 1/f noise"), panels(2, 3)
     rows = draw_residuals(axes, {result.facts["label"]: result.product for result in results})
     section.show("spectra", figure, "Destriping residuals for the four noise models (section 6.3).")
-    section.tabulate(RESIDUAL_CAPTION, ["noise", *RESIDUAL_COLUMNS], rows)
+    section.tabulate(RESIDUAL_CAPTION, ["noise", *RESIDUAL_COLUMNS], rows, "residual_power")
     return section
 
 
@@ -145,7 +147,10 @@ def covariance(results: Sequence[Result]) -> Section:
     figure, axes = panels(1, 2, 5.2)
     for axis, (facts, found, _) in zip(axes, roles["detectors"], strict=True):
         draw_matrix(axis, correlation(found.matrix), facts["label"])
-        rows += [(f"{pair}, {facts['label']}", value) for pair, value in _same_ring(found).items()]
+        rows += [
+            (f"correlation of {pair}, {facts['label']}", value)
+            for pair, value in _same_ring(found).items()
+        ]
     section.show(
         "detectors", figure, "Correlations of all detectors' offsets, one block for each pair."
     )
@@ -166,6 +171,7 @@ def covariance(results: Sequence[Result]) -> Section:
         "Pairs of detectors give the correlation within a bin of rings.",
         ["quantity", "value"],
         rows,
+        "summary",
     )
     return section
 

@@ -13,16 +13,18 @@ def test_all_studies_at_the_tiny_preset(tmp_path):
     assert project.run("studies").jobs["study"] == len(STUDIES) - 1
     assert (project.out / "report.html").read_text().count(">Study: ") == 2 * len(STUDIES)
     for name in STUDIES:
-        assert project.table(f"studies/{name}/table.csv") and any(
-            project.out.glob(f"studies/{name}/*.png")
-        )
+        saved = project.out / "studies" / name
+        assert any(saved.glob("*.csv")) and any(saved.glob("*.png"))
 
     bias = {
-        (r["case"], r["value"]): abs(float(r["143-1a"]))
-        for r in project.table("studies/calibration/table.csv")
+        (r["case"], r["value"]): abs(float(r["143-1a bias (1e-5)"]))
+        for r in project.table("studies/calibration/gain_bias.csv")
     }
     assert bias["dipoles alone", "total"] < 0.01 < bias["dipoles alone", "non_stationary"]
-    residual = {r["noise"]: float(r["TT ℓ 2–19"]) for r in project.table("studies/noise/table.csv")}
+    residual = {
+        r["noise"]: float(r["TT ℓ 2–19 (over white noise)"])
+        for r in project.table("studies/noise/residual_power.csv")
+    }
     assert residual["alpha2_knee0.1"] > residual["white"]
 
     assert not project.run().jobs
