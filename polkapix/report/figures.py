@@ -1,10 +1,10 @@
 """The kinds of figure that several sections draw."""
 
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 from typing import Any, Literal
 
-import healpy
+import healpy.projector
 import matplotlib
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize
@@ -19,6 +19,7 @@ MICRO = 1e6
 MOST_DETECTORS_DRAWN = 10
 _WIDTH_INCH = 12.0
 _FINEST_DRAWN_NSIDE = 128
+_PICTURE_WIDTH = 600
 
 matplotlib.rcParams.update({"font.size": 10, "legend.fontsize": 8, "axes.titlesize": 10})
 
@@ -38,11 +39,10 @@ def panels(
 @cache
 def _mollweide_pixels(nside: int) -> np.ndarray:
     """The pixel at each point of the picture, or −1. Longitude rises to the left."""
-    y, x = np.meshgrid(np.linspace(-1, 1, 302)[1:-1], np.linspace(-1, 1, 600), indexing="ij")
-    angle = np.arcsin(y)
-    latitude, longitude = np.arcsin((2 * angle + np.sin(2 * angle)) / np.pi), -x / np.cos(angle)
-    pixels = healpy.ang2pix(nside, np.pi / 2 - latitude, np.pi * longitude, nest=True)
-    return np.where(np.abs(longitude) <= 1, pixels, -1)
+    projector = healpy.projector.MollweideProj(xsize=_PICTURE_WIDTH, flipconv="astro")
+    numbers = np.arange(12 * nside**2, dtype=float)
+    picture = projector.projmap(numbers, partial(healpy.vec2pix, nside, nest=True))
+    return np.where(np.isfinite(picture), picture, -1).astype(int)
 
 
 def _drawn(values: np.ndarray) -> np.ndarray:

@@ -86,7 +86,11 @@ def _check_speed(speed: float) -> None:
 
 
 def cubic_interpolation(x: np.ndarray, rows: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """Lagrange interpolation through the four nearest rows."""
+    """Lagrange interpolation through the four nearest rows.
+
+    scipy's `CubicSpline` would cost each job 0.5 s to import, and take three times as long. Its
+    values also depend on every row, so chunks with tables of their own would differ, by 1e-9.
+    """
     order = min(4, x.size)
     nodes = np.clip(np.searchsorted(x, at) - 2, 0, x.size - order) + np.arange(order)[:, None]
     result = np.zeros((at.size, rows.shape[1]))
