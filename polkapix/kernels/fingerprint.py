@@ -181,6 +181,9 @@ def _read(code: CodeType) -> _Code:
                 operand = sorted(map(repr, operand))
             elif step.opname == "KW_NAMES":
                 operand = each.co_consts[step.arg or 0]
+            elif step.opname == "STORE_NAME" and operand == "__firstlineno__":
+                # From Python 3.13, the instruction before loads a class's line number.
+                steps.pop()
             steps.append(f"{step.opname} {step.opcode in dis.hasconst or step.arg} {operand!r}")
     digest = hashlib.sha256("\n".join(steps).encode()).hexdigest()
     return _Code(digest, tuple(sorted(names)), tuple(sorted(attributes)))
