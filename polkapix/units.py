@@ -1,5 +1,6 @@
 """Units, in the many ways that files spell them."""
 
+import math
 import re
 
 _KELVIN_PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "n": 1e-9, "nano": 1e-9} | dict.fromkeys(
@@ -8,6 +9,13 @@ _KELVIN_PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "n": 1e-9, "nano": 1e-9} 
 _TEMPERATURE = re.compile(
     rf"({'|'.join(_KELVIN_PREFIXES)})(?:k|kelvins?)(?:cmb|t?thermo(?:dynamic)?)?"
 )
+_ANTENNA_TEMPERATURE = re.compile(
+    rf"({'|'.join(_KELVIN_PREFIXES)})(?:k|kelvins?)(?:rj|rayleighjeans|ant|antenna)"
+)
+_GHZ = {"ghz": 1.0, "mhz": 1e-3, "khz": 1e-6, "hz": 1e-9, "thz": 1e3}
+_FREQUENCY = re.compile(r"(\d+\.?\d*(?:e[+-]?\d+)?)\s*([a-z]*)")
+# Two figures for one band, such as its name and its measured centre, differ by less than this.
+_SAME_BAND = 0.1
 _UNSTATED = ("", "unknown", "none", "n/a")
 _SPELLINGS = {
     "s": ("s", "sec", "secs", "second", "seconds"),
@@ -36,6 +44,26 @@ def kelvin_per_unit(unit: str) -> float | None:
     """K_CMB in one `unit`, or None if it is not a thermodynamic temperature."""
     match = _TEMPERATURE.fullmatch(_bare(unit).replace("-", ""))
     return _KELVIN_PREFIXES[match[1]] if match else None
+
+
+def antenna_kelvin_per_unit(unit: str) -> float | None:
+    """K_RJ in one `unit`, or None if it is not a Rayleigh-Jeans temperature."""
+    match = _ANTENNA_TEMPERATURE.fullmatch(_bare(unit).replace("-", ""))
+    return _KELVIN_PREFIXES[match[1]] if match else None
+
+
+def gigahertz(value: object, unit: str = "") -> float | None:
+    """A frequency such as 143, `030`, `353 GHz` or 1.43e11, or None if it is not one."""
+    match = _FREQUENCY.fullmatch(str(value).strip().casefold())
+    if not match or not 0 < (number := float(match[1])) < math.inf:
+        return None
+    unstated = "hz" if number > 1e8 else "ghz"
+    scale = _GHZ.get(match[2] or (_bare(unit) if is_stated(unit) else unstated))
+    return None if scale is None else number * scale
+
+
+def same_band(first_ghz: float, second_ghz: float) -> bool:
+    return math.isclose(first_ghz, second_ghz, rel_tol=_SAME_BAND)
 
 
 def is_stated(unit: str) -> bool:

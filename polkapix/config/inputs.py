@@ -14,7 +14,7 @@ from polkapix.config.base import (
     keyword,
 )
 from polkapix.sphere.solar import MAX_SOLAR_SPEED_KM_S, SOLAR_DIPOLES
-from polkapix.units import kelvin_per_unit
+from polkapix.units import antenna_kelvin_per_unit, kelvin_per_unit
 
 
 def _as_list(value: Any) -> Any:
@@ -69,6 +69,7 @@ class MapFile(_File):
     """A HEALPix map or mask. The optional keys supply what its header lacks."""
 
     unit: Name | None = None
+    frequency_ghz: Positive | None = None
     frame: Frame | None = None
     convention: Convention | None = None
     ordering: Annotated[Literal["ring", "nested"], BeforeValidator(_ordering_name)] | None = None
@@ -76,9 +77,12 @@ class MapFile(_File):
 
     @field_validator("unit")
     @classmethod
-    def _thermodynamic(cls, unit: str | None) -> str | None:
-        if unit is not None and kelvin_per_unit(unit) is None:
-            raise ValueError(f"{unit!r} is not a CMB temperature: use K_CMB, mK_CMB or uK_CMB")
+    def _temperature(cls, unit: str | None) -> str | None:
+        if unit is not None and not (kelvin_per_unit(unit) or antenna_kelvin_per_unit(unit)):
+            raise ValueError(
+                f"{unit!r} is not a CMB temperature: use K_CMB, mK_CMB or uK_CMB, or the like in "
+                "K_RJ with frequency_ghz"
+            )
         return unit
 
     @field_validator("column")
@@ -159,13 +163,14 @@ _FORMATS_OF_KEY = {
     "boresight_field": ("toast",),
     "ring_intervals": ("toast",),
     "frame": (*_FITS_FORMATS, "toast"),
-    "convention": _FITS_FORMATS,
+    "convention": (*_FITS_FORMATS, "toast"),
     "angle_unit": _FITS_FORMATS,
     "time_unit": _FITS_FORMATS,
-    "psi_includes_angle": ("planck-hfi", "fits"),
+    "psi_includes_angle": ("planck-hfi", "fits", "litebird"),
     "velocity_unit": ("polkapix", "fits"),
     "velocity_frame": ("polkapix", "fits"),
     "shared_flag_bits": ("planck-hfi", "fits", "toast", "litebird"),
+    "ring_flag_bits": ("planck-hfi", "fits", "toast", "litebird"),
 }
 _PSI_CHOICE = "true if PSI includes each detector's polarization angle, false if not"
 _REQUIRED_KEYS = {
@@ -178,7 +183,7 @@ _REQUIRED_KEYS = {
     "fits": {"psi_includes_angle": _PSI_CHOICE},
     "toast": {"frame": "TOAST does not record it; SimSatellite's default is equatorial"},
 }
-_RING_KEYS = ("ring_table", "ring_duration_s", "ring_intervals")
+_RING_KEYS = ("ring_table", "ring_duration_s", "ring_flag_bits", "ring_intervals")
 _VELOCITY_KEYS = (
     "velocity_table",
     "ephemeris",
@@ -213,6 +218,7 @@ class TimelineFiles(Settings):
     ring_table: RingTable | None = None
     ring_duration_s: Positive | None = None
     ring_origin_mjd: float | None = None
+    ring_flag_bits: Annotated[Bits, Field(min_length=1)] | None = None
     ring_intervals: Name | None = None
 
     velocity_table: VelocityTable | None = None
@@ -235,8 +241,9 @@ class TimelineFiles(Settings):
         if missing := [f"{key} ({why})" for key, why in required.items() if not self._given(key)]:
             raise ValueError(f"format {self.format} needs {'; '.join(missing)}")
         has_shared_flags = self.columns and self.columns.shared_flag
-        if self.format == "fits" and self.shared_flag_bits and not has_shared_flags:
-            raise ValueError("shared_flag_bits needs columns.shared_flag, the column to read")
+        for key in ("shared_flag_bits", "ring_flag_bits"):
+            if self.format == "fits" and getattr(self, key) and not has_shared_flags:
+                raise ValueError(f"{key} needs columns.shared_flag, the column to read")
         return self
 
     @model_validator(mode="after")
@@ -245,7 +252,7 @@ class TimelineFiles(Settings):
         if len(given) > 1:
             raise ValueError(f"give only one of {' and '.join(given)}")
         if not given and self.format not in ("polkapix", "fits"):
-            choices = _RING_KEYS if self.format == "toast" else _RING_KEYS[:2]
+            choices = _RING_KEYS if self.format == "toast" else _RING_KEYS[:3]
             raise ValueError(
                 f"{self.format} files hold no ring numbers: give {' or '.join(choices)}"
             )

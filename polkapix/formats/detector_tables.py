@@ -2,21 +2,23 @@
 
 import math
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
 from polkapix.errors import PolkapixError, listing
-from polkapix.formats.tables import CsvTable, Table, fits_tables, is_fits
+from polkapix.formats.tables import CsvTable, Table, fits_tables, is_fits, plain_name
 from polkapix.limits import MAX_DETECTORS
 from polkapix.timelines.detector import Detector
-from polkapix.units import RADIANS, is_stated, standard_name
+from polkapix.units import RADIANS, gigahertz, is_stated, standard_name
 
-_PARAMETERS = ("efficiency", "sigma", "gain", "angle_deg")
+_PARAMETERS = ("efficiency", "sigma", "gain", "angle_deg", "frequency_ghz")
+_RIMO_FREQUENCIES = ("FREQUENCY_GHZ", "FREQUENCY", "FREQ")
 _REMARKS = ("comment", "comments", "note", "notes", "remark", "remarks")
 
 
 def read_detector_table(path: str) -> list[dict]:
-    """For each detector, `name` and those of efficiency, sigma, gain and angle_deg it has."""
+    """For each detector, `name` and those that it has of `_PARAMETERS`."""
     if not is_fits(path):
         return _detectors(*_from_own_columns(CsvTable(path, "name")))
     from polkapix.formats.fits_files import open_fits
@@ -33,20 +35,24 @@ def read_detector_table(path: str) -> list[dict]:
 
 def _from_own_columns(table: Table) -> tuple[str, list[str], dict[str, np.ndarray]]:
     known = ("name", *_PARAMETERS)
-    if unknown := [
-        name for name in table.names if name and name.casefold() not in known + _REMARKS
-    ]:
-        raise PolkapixError(
-            f"{table.where}: unknown column {listing(unknown)}: use only {listing(known)}"
-        )
-    if len({name.casefold() for name in table.names}) < len(table.names):
-        raise PolkapixError(f"{table.where}: a column is given twice: keep one")
-    if any(table.units):
-        raise PolkapixError(
-            f"{table.where}: remove the units from the column names: sigma and gain are in "
-            "the signal's units, and angle_deg in degrees"
-        )
-    columns = {name: table.numbers(name) for name in _PARAMETERS if table.has(name)}
+    titles = {}
+    for title, unit in zip(table.names, table.units, strict=True):
+        name = plain_name(title)
+        if not name or name in _REMARKS:
+            continue
+        suffix = f"_{plain_name(standard_name(unit))}" if unit else ""
+        if name in known and not name.endswith(suffix):
+            raise PolkapixError(
+                f"{table.where}: remove the units from the column names: sigma and gain are in "
+                "the signal's units, angle_deg in degrees and frequency_ghz in GHz"
+            )
+        name = name.removesuffix(suffix) + suffix
+        if name not in known:
+            raise PolkapixError(f"{table.where}: unknown column {title}: use only {listing(known)}")
+        if name in titles:
+            raise PolkapixError(f"{table.where}: a column is given twice: keep one {name}")
+        titles[name] = title
+    columns = {name: table.numbers(titles[name]) for name in _PARAMETERS if name in titles}
     return table.where, table.texts("name"), columns
 
 
@@ -57,6 +63,9 @@ def _from_rimo(table: Table) -> tuple[str, list[str], dict[str, np.ndarray]]:
     columns = {"efficiency": (1 - leakage) / (1 + leakage)}
     if table.has("PSI_UV") or table.has("PSI_POL"):
         columns["angle_deg"] = _degrees(table, "PSI_UV") + _degrees(table, "PSI_POL")
+    if name := next(filter(table.has, _RIMO_FREQUENCIES), None):
+        stated = [gigahertz(text, table.unit(name)) for text in table.texts(name)]
+        columns["frequency_ghz"] = np.array(stated, float)
     return table.where, table.texts("DETECTOR"), columns
 
 
@@ -77,8 +86,9 @@ def _detectors(where: str, names: list[str], columns: dict[str, np.ndarray]) -> 
     detectors = []
     for row, name in enumerate(names):
         given = {key: float(v[row]) for key, v in columns.items() if not math.isnan(v[row])}
+        own: dict[str, Any] = {key: value for key, value in given.items() if key != "angle_deg"}
         try:
-            Detector(name, **{key: value for key, value in given.items() if key != "angle_deg"})
+            Detector(name, **own)
         except PolkapixError as error:
             raise PolkapixError(f"{where}: {error}") from None
         detectors.append({"name": name, **given})

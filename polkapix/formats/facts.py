@@ -5,7 +5,9 @@ from typing import Any
 
 from polkapix.errors import PolkapixError, listing
 from polkapix.sphere.frames import frame_named
-from polkapix.units import is_stated, standard_name
+from polkapix.units import gigahertz, is_stated, standard_name
+
+_FREQUENCY_KEYWORDS = ("FREQ", "FREQUENC", "FREQUENCY", "REF_FREQ", "NU_REF", "RESTFRQ", "RESTFREQ")
 
 
 def agreed(where: str, what: str, stated: Any, key: str, setting: Any, default: Any = None) -> Any:
@@ -59,3 +61,8 @@ def agreed_unit(
     if is_stated(text) and stated is None and setting is None:
         raise PolkapixError(f"{where}: unknown unit {text!r}: give {key}, one of {listing(known)}")
     return agreed(where, "unit", stated, key, setting, default)
+
+
+def stated_frequency(header: Mapping[str, Any]) -> float | None:
+    """In GHz."""
+    return next(filter(None, (gigahertz(header.get(key)) for key in _FREQUENCY_KEYWORDS)), None)

@@ -15,6 +15,8 @@ from polkapix.errors import PolkapixError, listing
 from polkapix.formats.text import read_text
 
 _FITS_OR_GZIP = (b"SIMPLE  =", b"\x1f\x8b")
+# What Excel saves on Windows. Names and numbers are ASCII, so another code page reads alike.
+_CODE_PAGE = "cp1252"
 _DELIMITERS = "\t;,|"
 _NAME_AND_UNIT = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
@@ -39,20 +41,32 @@ def required_position(name: str, present: list[str], where: str, kind: str, cure
     return index
 
 
+def plain_name(title: str) -> str:
+    """A typed column name in lower case, with underscores between its words."""
+    return re.sub(r"[\s_-]+", "_", title.strip()).casefold()
+
+
 class Table(ABC):
-    """`where` names the table in messages; `header` holds its FITS keywords, if any."""
+    """`where` names the table in messages; `header` holds its FITS keywords, if any.
+
+    `comments` are the lines above a CSV file's column names.
+    """
 
     where: str
     names: list[str]
     units: list[str]
     header: dict[str, Any]
     rows: int
+    comments: str = ""
 
     def has(self, name: str) -> bool:
-        return position_of(name, self.names, self.where, "column") is not None
+        return position_of(self._spelling(name), self.names, self.where, "column") is not None
 
     def index(self, name: str, cure: str = "add it, or correct its name") -> int:
-        return required_position(name, self.names, self.where, "column", cure)
+        return required_position(self._spelling(name), self.names, self.where, "column", cure)
+
+    def _spelling(self, name: str) -> str:
+        return name
 
     def unit(self, name: str) -> str:
         return self.units[self.index(name)]
@@ -113,7 +127,8 @@ class FitsTable(Table):
 
     def texts(self, name: str) -> list[str]:
         column = self.hdu.read_column(self.hdu.get_colnames()[self.index(name)])
-        return [str(cell).strip() for cell in column]
+        # TDIM makes a text an array, of one string or of its letters.
+        return ["".join(map(str, np.ravel(cell))).strip() for cell in column]
 
 
 def fits_tables(path: str, fits: Any) -> list[FitsTable]:
@@ -129,8 +144,9 @@ class CsvTable(Table):
 
     def __init__(self, path: str, key: str) -> None:
         self.where, self.header = path, {}
-        lines = list(enumerate(read_text(path).split("\n"), 1))
+        lines = list(enumerate(read_text(path, _CODE_PAGE).split("\n"), 1))
         start, self._delimiter, titles = self._find_header(lines, key)
+        self.comments = " ".join(line for _, line in lines[: start - 1])
         self.names = [_name_and_unit(title)[0] for title in titles]
         self.units = [_name_and_unit(title)[1] for title in titles]
         self._cells: dict[int, list[str]] = {}
@@ -154,6 +170,11 @@ class CsvTable(Table):
             _PLAIN_DECIMAL_COMMA.fullmatch(cell) for cell in with_comma
         )
 
+    def _spelling(self, name: str) -> str:
+        """The table's own spelling of a name, such as `Angle Deg` for angle_deg."""
+        alike = [each for each in self.names if plain_name(each) == plain_name(name)]
+        return alike[0] if len(alike) == 1 else name
+
     def _find_header(self, lines: list[tuple[int, str]], key: str) -> tuple[int, str, list[str]]:
         found = []
         for number, line in lines[:100]:
@@ -164,7 +185,7 @@ class CsvTable(Table):
             titles = self._split(bare, delimiter, number)
             while titles and not titles[-1]:
                 titles.pop()
-            if key.casefold() in (_name_and_unit(title)[0].casefold() for title in titles):
+            if plain_name(key) in (plain_name(_name_and_unit(title)[0]) for title in titles):
                 is_comment = line.lstrip().startswith("#")
                 found.append(((delimiter == " ", is_comment), (number, delimiter, titles)))
         if found:
@@ -219,7 +240,7 @@ def open_table(path: str, key: str, hdu: str | None = None) -> Iterator[Table]:
     """The table in a CSV or FITS file that has a column named `key`."""
     if not is_fits(path):
         if hdu is not None:
-            read_text(path)
+            read_text(path, _CODE_PAGE)
             raise PolkapixError(f"{path}: is not a FITS file, so it has no HDU {hdu}: remove hdu")
         yield CsvTable(path, key)
         return

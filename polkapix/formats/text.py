@@ -16,20 +16,25 @@ _MARKED_ENCODINGS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MERGE_TAG = "tag:yaml.org,2002:merge"
 
 
-def read_text(path: str | Path) -> str:
-    """The file's text, with plain newlines and spaces."""
+def read_text(path: str | Path, code_page: str | None = None) -> str:
+    """The file's text, with plain newlines and spaces. `code_page` is for what is not Unicode."""
     try:
         raw = Path(path).read_bytes()
     except OSError as error:
         raise PolkapixError(f"{path}: cannot be read ({error.strerror}): check the path") from None
+    if raw.startswith(_WORKBOOK_STARTS):
+        raise PolkapixError(f"{path}: is a workbook or an archive, not text: save it as CSV")
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise PolkapixError(f"{path}, line {line}: not UTF-8 text: save it as UTF-8") from None
+        if code_page is None or _encoding(raw) != "utf-8":
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise PolkapixError(f"{path}, line {line}: not UTF-8 text: save it as UTF-8") from None
+        text = raw.removeprefix(codecs.BOM_UTF8).decode(code_page, "replace")
     if "\0" in text:
         raise PolkapixError(f"{path}: not a text file: save it as UTF-8 text")
     text = text.replace("\ufeff", "").replace("\xa0", " ").removesuffix("\x1a")

@@ -1,12 +1,25 @@
 """What each format's adapter provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from polkapix.errors import PolkapixError
+from polkapix.errors import PolkapixError, listing
+from polkapix.formats.tables import position_of
 from polkapix.readers.clock import Clock
+
+
+class MissingDetectorError(PolkapixError):
+    """A source lacks a detector, which is only a gap if another source has it."""
+
+
+class Column(NamedTuple):
+    """Values in a file, and the means to read some of their rows."""
+
+    unit: str
+    read: Callable[[slice], np.ndarray]
 
 
 class Samples(NamedTuple):
@@ -29,13 +42,19 @@ class StoredVelocity(NamedTuple):
 
 
 class Stream(ABC):
-    """One detector in an open source."""
+    """One detector in an open source. `warnings` name settings that this source has no use for."""
 
     frame: str
     unit: str
+    frequency_ghz: float | None = None
+    warnings: tuple[str, ...] = ()
 
     @abstractmethod
     def read(self, rows: slice) -> Samples: ...
+
+    @abstractmethod
+    def column(self, name: str) -> Column:
+        """Further values, this detector's own or shared by all."""
 
 
 class Adapter(ABC):
@@ -51,6 +70,12 @@ class Adapter(ABC):
     @abstractmethod
     def stream(self, detector: str, angle: float | None) -> Stream: ...
 
+    @abstractmethod
+    def shared_flags(self, rows: slice) -> np.ndarray: ...
+
+    def check_signal_is_named(self, columns: Sequence[str]) -> None:  # noqa: B027
+        """Refuse a source in which more than the further `columns` could be the signal."""
+
     def rings(self, rows: slice) -> np.ndarray:
         """The file's own ring numbers."""
         raise PolkapixError(f"{self.path}: holds no ring numbers: give timelines.ring_table")
@@ -64,6 +89,22 @@ class Adapter(ABC):
         raise PolkapixError(f"{self.path}: holds no velocity: give timelines.velocity_table")
 
 
+def detector_position(where: str, name: str, present: list[str]) -> int:
+    if (index := position_of(name, present, where, "detector")) is None:
+        raise MissingDetectorError(
+            f"{where}: no detector {name} (present: {listing(present, 40) or 'none'}): "
+            "correct the detector's name, or leave it out"
+        )
+    return index
+
+
+def no_flags(key: str, bits: list[int] | None) -> tuple[str, ...]:
+    """The warning for a source that lacks the flags whose `bits` the setting `key` chooses."""
+    if not bits or len(set(bits)) == 64:
+        return ()
+    return (f"timelines.{key} is ignored where a file has no such flags: save them, or remove it",)
+
+
 def rejected(where: str, flags: np.ndarray, bits: list[int] | None) -> np.ndarray:
     """Where one of `bits` is set; without a choice of bits, where the flag is not zero."""
     if bits is None or len(set(bits)) == 64:
@@ -74,6 +115,7 @@ def rejected(where: str, flags: np.ndarray, bits: list[int] | None) -> np.ndarra
     if max(bits, default=0) >= width:
         raise PolkapixError(
             f"{where}: its flags have bits 0 to {width - 1}, not {max(bits)}: "
-            "list bit numbers, not their values, in timelines.flag_bits and shared_flag_bits"
+            "list bit numbers, not their values, in timelines.flag_bits, shared_flag_bits and "
+            "ring_flag_bits"
         )
     return flags.astype(np.uint64) & np.uint64(sum(1 << bit for bit in set(bits))) != 0

@@ -2,18 +2,27 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from polkapix.config.inputs import ColumnNames, HduNames, TimelineFiles
-from polkapix.errors import PolkapixError
-from polkapix.formats.facts import agreed_convention, agreed_frame, agreed_unit
+from polkapix.errors import PolkapixError, listing
+from polkapix.formats.facts import agreed_convention, agreed_frame, agreed_unit, stated_frequency
 from polkapix.formats.fits_files import open_fits
 from polkapix.formats.tables import FitsTable, fits_tables, position_of, required_position
-from polkapix.readers.adapter import Adapter, Samples, StoredVelocity, Stream, rejected
-from polkapix.readers.clock import check_same_scale, column_clock
+from polkapix.readers.adapter import (
+    Adapter,
+    Column,
+    MissingDetectorError,
+    Samples,
+    StoredVelocity,
+    Stream,
+    detector_position,
+    rejected,
+)
+from polkapix.readers.clock import check_same_scale, column_clock, same_origin_keywords
 from polkapix.readers.velocities import km_s_columns
 from polkapix.units import RADIANS, standard_name
 
@@ -47,15 +56,17 @@ class TableFile:
 
     def detector_table(self, template: str, detector: str, column: str) -> FitsTable:
         name = template.replace(_DETECTOR, detector)
-        if (
-            _DETECTOR not in template
-            or position_of(name, self._names, self.path, "HDU") is not None
-        ):
-            return self.table(name, "correct timelines.hdus")
-        column = column.replace(_DETECTOR, detector)
-        present = [table.name for table in self._tables if table.has(column)] or self._names
-        cure = "correct the detector's name, or leave it out"
-        return self._tables[required_position(name, present, self.path, "detector", cure)]
+        own = column.replace(_DETECTOR, detector)
+        if _DETECTOR in template and position_of(name, self._names, self.path, "HDU") is None:
+            present = [table.name for table in self._tables if table.has(own)] or self._names
+            detector_position(self.path, name, present)
+        table = self.table(name, "correct timelines.hdus")
+        if _DETECTOR not in template and _DETECTOR in column and not table.has(own):
+            raise MissingDetectorError(
+                f"{table.where}: no column {own} (present: {listing(table.names, 40)}): "
+                "correct the detector's name or timelines.columns, or leave the detector out"
+            )
+        return table
 
 
 @contextmanager
@@ -103,6 +114,11 @@ class FitsAdapter(Adapter):
     def times(self, rows: slice) -> np.ndarray:
         return self.clock.seconds(self.time_table.scalars([self.layout.columns.time], rows)[0])
 
+    def shared_flags(self, rows: slice) -> np.ndarray:
+        name = str(self.layout.columns.shared_flag)
+        self.time_table.index(name, self.cure("columns.shared_flag"))
+        return self.time_table.scalars([name], rows)[0]
+
     def rings(self, rows: slice) -> np.ndarray:
         name, table = self.layout.columns.ring, self.time_table
         table.index(name, "without ring numbers, give timelines.ring_table or ring_duration_s")
@@ -121,15 +137,17 @@ class FitsAdapter(Adapter):
         time_name, *components = self.layout.columns.velocity
         for name in self.layout.columns.velocity:
             table.index(name, self.cure("columns.velocity"))
+        shares_origin = same_origin_keywords(table, self.time_table)
         clock = column_clock(
             table,
             time_name,
             "timelines",
             None,
-            None,
+            settings.time_origin_mjd if shares_origin else None,
             default_unit=self.clock.unit,
             default_origin_mjd=self.clock.origin_mjd,
         )
+        clock = replace(clock, origin_mjd=self.clock.origin_mjd) if shares_origin else clock
         check_same_scale(table.where, clock, "the samples", self.clock)
         return StoredVelocity(
             table.where,
@@ -182,12 +200,24 @@ class _FitsStream(Stream):
         )
         self._psi_sign = -1.0 if convention == "iau" else 1.0
         self.unit = signals.unit(self._signal_names[0])
+        self.frequency_ghz = stated_frequency(signals.header)
         self._angle = 0.0 if layout.psi_includes_angle else angle
         if self._angle is None:
             raise PolkapixError(
                 f"{where}: PSI lacks the detector's angle (timelines.psi_includes_angle is false), "
                 f"and {detector} has none: give its angle_deg"
             )
+
+    def column(self, name: str) -> Column:
+        own = name.replace(_DETECTOR, self._detector)
+        tables = (self._signals, self._pointing, self._adapter.time_table)
+        if (table := next((table for table in tables if table.has(own)), None)) is None:
+            present = dict.fromkeys(each for table in tables for each in table.names)
+            raise PolkapixError(
+                f"{self._signals.where}: no column {own} (present: {listing(present, 40)}): "
+                "add it, or correct the template's column"
+            )
+        return Column(table.unit(own), lambda rows: table.scalars([own], rows)[0])
 
     def _column(self, table: FitsTable, key: str) -> str:
         name = getattr(self._adapter.layout.columns, key).replace(_DETECTOR, self._detector)

@@ -9,7 +9,6 @@ import h5py
 
 from polkapix.errors import PolkapixError, listing
 from polkapix.formats.fits_files import first_bytes
-from polkapix.formats.tables import required_position
 
 NO_HALF_WAVE_PLATE = (
     "has a rotating half-wave plate, which polkapix does not model: use data taken without one"
@@ -57,12 +56,14 @@ def json_attribute(path: str, holder: Any, name: str) -> Any:
         ) from None
 
 
-def detector_index(path: str, detector: str, present: list[str]) -> int:
-    cure = "correct the detector's name, or leave it out"
-    return required_position(detector, present, path, "detector", cure)
+def unit(holder: Any) -> str:
+    text = holder.attrs.get("units", "")
+    return text.decode() if isinstance(text, bytes) else str(text)
 
 
 def check_shape(path: str, dataset: Any, shape: tuple[int, ...]) -> Any:
+    if not isinstance(dataset, h5py.Dataset):
+        raise PolkapixError(f"{path}: {dataset.name} is a group: name a dataset")
     if dataset.shape != shape:
         raise PolkapixError(
             f"{path}: {dataset.name} has shape {dataset.shape}, not {shape}: write the file again"

@@ -1,6 +1,6 @@
 """litebird_sim's HDF5 observations, written with `write_full_pointings=True`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,8 +10,17 @@ from polkapix.config.inputs import TimelineFiles
 from polkapix.errors import PolkapixError, listing
 from polkapix.formats.facts import agreed
 from polkapix.readers import hdf5
-from polkapix.readers.adapter import Adapter, Samples, Stream, rejected
+from polkapix.readers.adapter import (
+    Adapter,
+    Column,
+    Samples,
+    Stream,
+    detector_position,
+    no_flags,
+    rejected,
+)
 from polkapix.readers.clock import Clock
+from polkapix.units import gigahertz
 
 
 @contextmanager
@@ -23,12 +32,6 @@ def open_source(settings: TimelineFiles, source: tuple[str, ...]) -> Iterator[Ad
 class _Observation(Adapter):
     def __init__(self, settings: TimelineFiles, path: str, file: Any) -> None:
         self.settings, self.path, self.file = settings, path, file
-        components = [name for name in file if "detectors" in file[name].attrs]
-        if settings.signal_field is None and len(components) > 1:
-            raise PolkapixError(
-                f"{path}: holds the components {listing(components)}, which polkapix does not "
-                "add up: name the one that holds the whole signal in timelines.signal_field"
-            )
         cure = "check timelines.format and timelines.signal_field"
         self.tod = hdf5.member(path, file, settings.signal_field or "tod", cure)
         self.detectors = hdf5.json_attribute(path, self.tod, "detectors")
@@ -50,9 +53,34 @@ class _Observation(Adapter):
     def times(self, rows: slice) -> np.ndarray:
         return self._start + np.arange(*rows.indices(self.samples)) / self._rate_hz
 
+    def flags(self, name: str) -> Callable[[slice], np.ndarray]:
+        """Flags are stored as runs of one value."""
+        lengths, values = hdf5.member(self.path, self.file, name, "save the flags")[:]
+        ends = np.cumsum(lengths.astype(np.int64))
+        if ends[-1] != self.samples:
+            raise PolkapixError(
+                f"{self.path}: {name} covers {ends[-1]} of {self.samples} samples, since "
+                "litebird_sim stores run lengths in the flags' own type: write them as uint32"
+            )
+        return lambda rows: values[
+            np.searchsorted(ends, np.arange(*rows.indices(self.samples)), "right")
+        ]
+
+    def shared_flags(self, rows: slice) -> np.ndarray:
+        return self.flags("global_flags")(rows)
+
+    def check_signal_is_named(self, columns: Sequence[str]) -> None:
+        components = [name for name in self.file if "detectors" in self.file[name].attrs]
+        others = [name for name in components if name not in columns]
+        if self.settings.signal_field is None and len(others) > 1:
+            raise PolkapixError(
+                f"{self.path}: holds the components {listing(others)}, which polkapix does not "
+                "add up: name the one that holds the whole signal in timelines.signal_field"
+            )
+
     def stream(self, detector: str, angle: float | None) -> Stream:
         names = [str(each.get("name")) for each in self.detectors]
-        return _Detector(self, hdf5.detector_index(self.path, detector, names), angle)
+        return _Detector(self, detector_position(self.path, detector, names), angle)
 
 
 class _Detector(Stream):
@@ -60,35 +88,51 @@ class _Detector(Stream):
 
     def __init__(self, observation: _Observation, index: int, angle: float | None) -> None:
         self._observation, self._index = observation, index
-        settings, file, path = observation.settings, observation.file, observation.path
-        self.unit = str(observation.tod.attrs.get("units", ""))
-        properties = observation.detectors[index]
-        self._angle = properties.get("pol_angle_rad") if angle is None else angle
-        if self._angle is None:
-            raise PolkapixError(
-                f"{path}: {properties['name']} has no pol_angle_rad: give its angle_deg"
-            )
-        self._runs = []
-        for name, bits in (
-            (f"flags_{index:04d}", settings.flag_bits),
-            ("global_flags", settings.shared_flag_bits),
+        settings, properties = observation.settings, observation.detectors[index]
+        self.unit = hdf5.unit(observation.tod)
+        self.frequency_ghz = gigahertz(properties.get("bandcenter_ghz"), "GHz")
+        self._angle = self._missing_angle(properties, angle)
+        self._flags = []
+        for name, key in (
+            (f"flags_{index:04d}", "flag_bits"),
+            ("global_flags", "shared_flag_bits"),
         ):
-            if name not in file:
-                continue
-            lengths, values = file[name][:]
-            ends = np.cumsum(lengths.astype(np.int64))
-            if ends[-1] != observation.samples:
-                raise PolkapixError(
-                    f"{path}: {name} covers {ends[-1]} of {observation.samples} samples, since "
-                    "litebird_sim stores run lengths in the flags' own type: write them as uint32"
+            if name in observation.file:
+                self._flags.append((observation.flags(name), getattr(settings, key)))
+            else:
+                self.warnings += no_flags(key, getattr(settings, key))
+
+    def _missing_angle(self, properties: dict[str, Any], angle: float | None) -> float:
+        """Up to version 0.13, ψ included the detector's angle, and there was no pol_angle_rad."""
+        included = self._observation.settings.psi_includes_angle
+        if included is None and "pol_angle_rad" not in properties:
+            included = True
+            if angle:
+                self.warnings += (
+                    "angle_deg is ignored in files with no pol_angle_rad, since the ψ of "
+                    "litebird_sim 0.13 and earlier includes it: remove it, or set "
+                    "timelines.psi_includes_angle to false to have it added",
                 )
-            self._runs.append((ends, rejected(path, values, bits)))
+        if included:
+            return 0.0
+        if (missing := properties.get("pol_angle_rad") if angle is None else angle) is None:
+            raise PolkapixError(
+                f"{self._observation.path}: {properties['name']} has no pol_angle_rad: give its "
+                "angle_deg, or set timelines.psi_includes_angle to true if ψ includes it"
+            )
+        return missing
+
+    def column(self, name: str) -> Column:
+        observation = self._observation
+        cure = "name it in write_observations' tod_fields, or correct the template's column"
+        data = hdf5.member(observation.path, observation.file, name, cure)
+        hdf5.check_shape(observation.path, data, observation.tod.shape)
+        return Column(hdf5.unit(data), lambda rows: data[self._index, rows])
 
     def read(self, rows: slice) -> Samples:
         observation = self._observation
         theta, phi, psi = observation.pointings[self._index, rows].astype(np.float64).T
-        samples = np.arange(*rows.indices(observation.samples))
-        flag = np.zeros(samples.size, bool)
-        for ends, bad in self._runs:
-            flag |= bad[np.searchsorted(ends, samples, "right")]
+        flag = np.zeros(theta.size, bool)
+        for flags, bits in self._flags:
+            flag |= rejected(observation.path, flags(rows), bits)
         return Samples(observation.tod[self._index, rows], theta, phi, psi + self._angle, flag)

@@ -58,7 +58,8 @@ def write_timelines(
             for index, name in enumerate(names, 2):
                 line = chunk[name]
                 flag = 0 if line.flag is None else line.flag
-                rows = _rows(_DETECTOR_ROW, line.signal, line.theta, line.phi, line.psi, flag)
+                own = line.signal, line.theta, line.phi, line.psi, flag, *line.columns.values()
+                rows = _rows(_detector_row(line), *own)
                 fits[index].write(rows, firstrow=written)
             written += len(first)
         if written != samples or not names:
@@ -80,7 +81,12 @@ def _create_tables(path: str | Path, fits: Any, chunk: dict[str, Timeline], samp
                 "other than TIME and VELOCITY"
             )
         cards = {"COORDSYS": line.frame.upper(), "POLCCONV": "COSMO"}
-        _new_table(fits, name, _DETECTOR_ROW, [line.unit, *["rad"] * 3, ""], cards).resize(samples)
+        units = [line.unit, *["rad"] * 3, "", *[""] * len(line.columns)]
+        _new_table(fits, name, _detector_row(line), units, cards).resize(samples)
+
+
+def _detector_row(line: Timeline) -> np.dtype:
+    return np.dtype(_DETECTOR_ROW.descr + [(name, ">f8") for name in line.columns])
 
 
 def _new_table(fits: Any, name: str, row: np.dtype, units: list[str], cards: dict) -> Any:

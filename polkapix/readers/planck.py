@@ -34,6 +34,6 @@ def open_source(settings: TimelineFiles, source: tuple[str, ...]) -> Iterator[Ad
             if not earliest < start < latest:
                 raise PolkapixError(
                     f"{signal_path}: its first OBT would be {mjd_text(start)}: set "
-                    "timelines.time_unit to obt (2^-16 s, the archive's) or ns (NPIPE's)"
+                    "timelines.time_unit to the unit of its OBT; the archive's is obt (2^-16 s)"
                 )
         yield adapter

@@ -10,6 +10,7 @@ from polkapix.formats.tables import open_table
 from polkapix.limits import MAX_RINGS
 from polkapix.readers.adapter import Adapter
 from polkapix.readers.clock import Clock, mjd_text, table_clock
+from polkapix.readers.ring_flags import FlagRings
 from polkapix.sphere.ephemeris import J2000_MJD, seconds_since_j2000
 
 # Rounding must not move a sample that lies on a boundary: OBT ticks are 1.5e-5 s.
@@ -54,10 +55,20 @@ class FixedRings:
         return int(last - first + 1)
 
 
+# None if the file's own numbers apply.
+RingRule = RingIntervals | FixedRings | FlagRings | None
+
+
+def ring_numbers(rule: RingRule, adapter: Adapter, rows: slice, time: np.ndarray) -> np.ndarray:
+    if isinstance(rule, FlagRings):
+        return rule.at_rows(rows)
+    return rule.at(time) if rule else adapter.rings(rows)
+
+
 def ring_rule(
     settings: TimelineFiles, adapter: Adapter, tables: dict[Clock, RingIntervals]
-) -> RingIntervals | FixedRings | None:
-    """None if the file's own numbers apply. `tables` keeps the ring table between sources."""
+) -> RingRule:
+    """`tables` keeps the ring table between sources."""
     if settings.ring_table:
         if adapter.clock not in tables:
             tables[adapter.clock] = _read_ring_table(settings.ring_table, adapter.clock)
@@ -67,6 +78,8 @@ def ring_rule(
         return FixedRings(adapter.path, seconds_since_j2000(origin), settings.ring_duration_s)
     if settings.ring_intervals:
         return _own_intervals(adapter, settings.ring_intervals)
+    if settings.ring_flag_bits:
+        return FlagRings(adapter, settings.ring_flag_bits)
     return None
 
 

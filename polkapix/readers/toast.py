@@ -1,20 +1,30 @@
 """TOAST 3 observations, as `SaveHDF5` writes them."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import h5py
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from polkapix.config.inputs import TimelineFiles
 from polkapix.errors import PolkapixError
+from polkapix.formats.tables import required_position
 from polkapix.readers import hdf5
-from polkapix.readers.adapter import Adapter, Samples, StoredVelocity, Stream, rejected
-from polkapix.readers.clock import Clock
-
-_UNIX_ORIGIN_MJD = 40587.0
+from polkapix.readers.adapter import (
+    Adapter,
+    Column,
+    Samples,
+    StoredVelocity,
+    Stream,
+    detector_position,
+    no_flags,
+    rejected,
+)
+from polkapix.readers.clock import UNIX_ORIGIN_MJD, Clock
+from polkapix.readers.toast_compression import detector_data
+from polkapix.units import gigahertz
 
 
 @contextmanager
@@ -29,7 +39,7 @@ class _Observation(Adapter):
         self._times = hdf5.member(path, file, "shared/times", "check timelines.format")
         self.samples = len(self._times)
         origin = settings.time_origin_mjd
-        self.clock = Clock("s", _UNIX_ORIGIN_MJD if origin is None else origin)
+        self.clock = Clock("s", UNIX_ORIGIN_MJD if origin is None else origin)
         self.frame = str(settings.frame)
         self.detectors = hdf5.json_attribute(path, file, "observation_detectors")
         if "shared/hwp_angle" in file:
@@ -41,6 +51,9 @@ class _Observation(Adapter):
 
     def times(self, rows: slice) -> np.ndarray:
         return self.clock.seconds(self._times[rows])
+
+    def shared_flags(self, rows: slice) -> np.ndarray:
+        return self.shared("flags", (), "name it in SaveHDF5's shared")[rows]
 
     def intervals(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         cure = "correct timelines.ring_intervals"
@@ -55,7 +68,7 @@ class _Observation(Adapter):
         return StoredVelocity(f"{self.path}, shared/velocity", self.times(rows), km_s, self.frame)
 
     def stream(self, detector: str, angle: float | None) -> Stream:
-        return _Detector(self, hdf5.detector_index(self.path, detector, self.detectors))
+        return _Detector(self, detector_position(self.path, detector, self.detectors))
 
 
 class _Detector(Stream):
@@ -63,45 +76,44 @@ class _Detector(Stream):
         self._observation, self._index = observation, index
         settings, file, path = observation.settings, observation.file, observation.path
         name = observation.detectors[index]
-        self._signal = self._detector_data(settings.signal_field or "signal")
-        self._flags = self._detector_data("flags") if "detdata/flags" in file else None
-        self._shared_flags = observation.shared("flags", (), "") if "shared/flags" in file else None
+        cure = "name it in SaveHDF5's detdata, or set timelines.signal_field"
+        self._signal = self._detector_data(settings.signal_field or "signal", cure)
+        self._flags = self._detector_data("flags", "") if "detdata/flags" in file else None
+        self._has_shared_flags = "shared/flags" in file
+        if self._flags is None:
+            self.warnings += no_flags("flag_bits", settings.flag_bits)
+        if not self._has_shared_flags:
+            self.warnings += no_flags("shared_flag_bits", settings.shared_flag_bits)
         self._boresight = observation.shared(
             settings.boresight_field or "boresight_radec", (4,), "set timelines.boresight_field"
         )
-        self.frame, self.unit = observation.frame, str(self._signal.attrs.get("units", ""))
+        self.frame, self.unit = observation.frame, self._signal.unit
 
         focalplane = hdf5.member(path, file, "instrument/focalplane", "save it with TOAST 3")
         names = [each.decode() for each in focalplane["name"]]
-        quaternion = focalplane["quat"][hdf5.detector_index(path, name, names)]
+        row = required_position(name, names, path, "focal-plane detector", "save the file again")
+        quaternion = focalplane["quat"][row]
+        if "bandcenter" in focalplane.dtype.names:
+            self.frequency_ghz = gigahertz(focalplane["bandcenter"][row], _band_unit(file))
         self._look, self._polarizer = Rotation.from_quat(quaternion).apply([[0, 0, 1], [1, 0, 0]])
         self._cut = False
         if "observation_detector_flags" in file.attrs:
             cuts = hdf5.json_attribute(path, file, "observation_detector_flags")
             self._cut = rejected(path, np.array([cuts.get(name, 0)]), settings.flag_bits)[0]
 
-    def _detector_data(self, field: str) -> Any:
+    def _detector_data(self, field: str, cure: str) -> Column:
         observation = self._observation
-        cure = "name it in SaveHDF5's detdata, or set timelines.signal_field"
         data = hdf5.member(observation.path, observation.file, f"detdata/{field}", cure)
-        if isinstance(data, h5py.Dataset):
-            shape = (len(observation.detectors), observation.samples)
-            return hdf5.check_shape(observation.path, data, shape)
-        return data
+        shape = (len(observation.detectors), observation.samples)
+        return detector_data(observation.path, data, self._index, shape)
 
-    def _values(self, data: Any, rows: slice) -> np.ndarray:
-        if isinstance(data, h5py.Dataset):
-            return data[self._index, rows]
+    def column(self, name: str) -> Column:
         observation = self._observation
-        try:
-            from flacarray.hdf5 import read_array
-        except ImportError:
-            raise PolkapixError(
-                f"{observation.path}: {data.name} is FLAC-compressed: run `pip install flacarray`"
-            ) from None
-        keep = np.arange(len(observation.detectors)) == self._index
-        first, last, _ = rows.indices(observation.samples)
-        return read_array(data, keep=keep, stream_slice=slice(first, last, 1)).reshape(-1)
+        if f"detdata/{name}" not in observation.file and f"shared/{name}" in observation.file:
+            data = observation.shared(name, (), "")
+            return Column(hdf5.unit(data), lambda rows: data[rows])
+        cure = "name it in SaveHDF5's detdata or shared, or correct the template's column"
+        return self._detector_data(name, cure)
 
     def read(self, rows: slice) -> Samples:
         settings, path = self._observation.settings, self._observation.path
@@ -114,9 +126,17 @@ class _Detector(Stream):
         theta = np.where(usable, np.arctan2(np.hypot(x, y), z), np.nan)
         # The polarizer's components along e_φ and e_θ, each times sin θ.
         psi = np.arctan2(x * py - y * px, -pz)
+        psi *= -1 if settings.convention == "iau" else 1
         flag = np.full(theta.size, self._cut)
         if self._flags is not None:
-            flag |= rejected(path, self._values(self._flags, rows), settings.flag_bits)
-        if self._shared_flags is not None:
-            flag |= rejected(path, self._shared_flags[rows], settings.shared_flag_bits)
-        return Samples(self._values(self._signal, rows), theta, np.arctan2(y, x), psi, flag)
+            flag |= rejected(path, self._flags.read(rows), settings.flag_bits)
+        if self._has_shared_flags:
+            flag |= rejected(path, self._observation.shared_flags(rows), settings.shared_flag_bits)
+        return Samples(self._signal.read(rows), theta, np.arctan2(y, x), psi, flag)
+
+
+def _band_unit(file: Any) -> str:
+    """Astropy keeps a table's units in lines of YAML beside it."""
+    lines = file.get("instrument/focalplane.__table_column_meta__", ())
+    match = re.search(rb"name: bandcenter, unit: (\w+)", b"\n".join(lines[:]))
+    return match[1].decode() if match else ""

@@ -1,5 +1,6 @@
 """The orbital velocity, from wherever the settings say it is."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,12 +12,16 @@ from polkapix.formats.tables import Table, open_table
 from polkapix.readers.adapter import Adapter, StoredVelocity
 from polkapix.readers.clock import Clock, mjd_text, table_clock
 from polkapix.sphere.ephemeris import DAY_S
+from polkapix.sphere.frames import rotation
 from polkapix.sphere.solar import solar_velocity
-from polkapix.timelines.velocity import MAX_ORBITAL_SPEED_KM_S, Velocity, l2_velocity
+from polkapix.timelines.velocity import (
+    MAX_ORBITAL_SPEED_KM_S,
+    MIN_ORBITAL_SPEED_KM_S,
+    Velocity,
+    l2_velocity,
+)
 from polkapix.units import KM_S
 
-# Slower than this is not barycentric, or is in another unit: L2 moves at 30 km/s.
-_MIN_ORBITAL_SPEED_KM_S = 5.0
 _EPHEMERIS_RANGE_S = 100 * 365.25 * DAY_S
 
 
@@ -75,7 +80,7 @@ class Velocities:
                 else f"{stored.where}: the velocity reaches {speed:.0f} km/s, so it includes the "
                 f"Sun's motion: give the orbital velocity alone, or state the Sun's in {key}"
             )
-        if 0 < speed < _MIN_ORBITAL_SPEED_KM_S:
+        if 0 < speed < MIN_ORBITAL_SPEED_KM_S:
             raise PolkapixError(
                 f"{stored.where}: the velocity reaches only {speed:.3g} km/s, not the 30 km/s of "
                 "an orbit round the Sun: give it relative to the barycentre and check its unit, "
@@ -110,6 +115,19 @@ def _read_velocity_table(settings: VelocityTable, timelines: Clock) -> StoredVel
         time = clock.seconds(table.numbers(time_name))
         # A wrong guess of km/s cannot pass the checks on the speed.
         km_s = km_s_columns(table, components, f"{section}.unit", settings.unit, "km/s")
-        frame = agreed_frame(table.where, table.header, f"{section}.frame", settings.frame)
+        frame = settings.frame or _described_frame(table.comments, km_s)
+        frame = agreed_frame(table.where, table.header, f"{section}.frame", frame)
     order = np.argsort(time)
     return StoredVelocity(table.where, time[order], km_s[order], frame)
+
+
+def _described_frame(comments: str, km_s: np.ndarray) -> str | None:
+    """A comment such as `in equatorial axes`, believed if it puts the orbit in the ecliptic."""
+    named = set(re.findall("galactic|ecliptic|equatorial", comments.lower()))
+    if len(named) != 1:
+        return None
+    frame = named.pop()
+    if not re.search(rf"\bin (the )?{frame} (axes|frame|coordinates)", comments.lower()):
+        return None
+    out_of_plane = np.abs(km_s @ rotation(frame, "ecliptic")[2])
+    return frame if (out_of_plane <= 0.05 * np.linalg.norm(km_s, axis=1)).all() else None

@@ -7,9 +7,13 @@ import numpy as np
 
 from polkapix.errors import PolkapixError
 from polkapix.sphere.frames import frame_named
+from polkapix.timelines.angles import check_psi_unit
+from polkapix.timelines.quantities import in_unit, scaled, unit_of
 from polkapix.timelines.velocity import Velocity
+from polkapix.units import antenna_kelvin_per_unit, kelvin_per_unit
 
 SAMPLE_COLUMNS = ("time", "ring", "signal", "theta", "phi", "psi", "flag")
+_UNITS = {"time": "s", "theta": "rad", "phi": "rad", "psi": "rad"}
 
 
 @dataclass(frozen=True)
@@ -23,7 +27,10 @@ class Timeline:
     flag: non-zero marks a bad sample.
     velocity: orbital only, in km/s: (n, 3) in `frame`, or a table. Without one, the signal
         holds no dipole.
-    columns: further values for each sample, by name, for `timeline` templates.
+    columns: further values for each sample, by name, for `timeline` templates. Temperatures
+        are in K_CMB.
+
+    Astropy quantities and times are converted to these units.
     """
 
     time: np.ndarray
@@ -40,17 +47,26 @@ class Timeline:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "frame", frame_named(self.frame))
+        self._take_signal_unit()
+        for name, unit in _UNITS.items():
+            object.__setattr__(self, name, in_unit(name, getattr(self, name), unit))
         size = np.size(self.time)
         for name in SAMPLE_COLUMNS:
-            if (given := getattr(self, name)) is None and name == "flag":
-                continue
-            if np.shape(given) != (size,):
-                raise PolkapixError(
-                    f"{name} has shape {np.shape(given)}: give one value for each of {size} times"
-                )
-            object.__setattr__(self, name, _native(name, given))
+            if (given := getattr(self, name)) is not None or name != "flag":
+                object.__setattr__(self, name, _native(name, given, size))
+        object.__setattr__(self, "columns", _further_columns(self.columns, size))
+        check_psi_unit(self.theta, self.phi, self.psi, self.ring, self.flag)
         if self.velocity is not None and not isinstance(self.velocity, Velocity):
-            object.__setattr__(self, "velocity", self._velocity_table(np.asarray(self.velocity)))
+            km_s = np.asarray(in_unit("velocity", self.velocity, "km/s"))
+            object.__setattr__(self, "velocity", self._velocity_table(km_s))
+
+    def _take_signal_unit(self) -> None:
+        if not (own := unit_of(self.signal)):
+            return
+        given, named = kelvin_per_unit(own), kelvin_per_unit(self.unit)
+        factor = given / named if given and named else 1.0
+        object.__setattr__(self, "signal", scaled(self.signal, factor))
+        object.__setattr__(self, "unit", self.unit or own)
 
     def __len__(self) -> int:
         return self.time.size
@@ -69,8 +85,30 @@ class Timeline:
         return Velocity(self.time, km_s, self.frame)
 
 
-def _native(name: str, given: np.ndarray) -> np.ndarray:
+def kelvin_scale(name: str, unit: str) -> float:
+    """What takes a further column to K_CMB; 1 if it is not a temperature."""
+    if antenna_kelvin_per_unit(unit):
+        raise PolkapixError(f"{name} is in {unit}, an antenna temperature: convert it to K_CMB")
+    return kelvin_per_unit(unit) or 1.0
+
+
+def _further_columns(columns: Mapping[str, np.ndarray], size: int) -> dict[str, np.ndarray]:
+    if not isinstance(columns, Mapping) or not all(isinstance(name, str) for name in columns):
+        raise PolkapixError("columns must map each name to its values, as in {'FSL': values}")
+    checked = {}
+    for name, given in columns.items():
+        label, unit = f"column {name}", unit_of(given)
+        values = scaled(given, kelvin_scale(label, unit)) if unit else given
+        checked[name] = _native(label, values, size)
+    return checked
+
+
+def _native(name: str, given: np.ndarray, size: int) -> np.ndarray:
     """The column as kernels need it: contiguous, native byte order, one type."""
+    if np.shape(given) != (size,):
+        raise PolkapixError(
+            f"{name} has shape {np.shape(given)}: give one value for each of {size} times"
+        )
     values = np.asarray(given)
     if values.dtype.kind not in "biuf":
         raise PolkapixError(f"{name} must hold numbers, not {values.dtype}")

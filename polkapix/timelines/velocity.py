@@ -7,8 +7,11 @@ import numpy as np
 from polkapix.errors import PolkapixError
 from polkapix.sphere.ephemeris import DAY_S, l2_orbit
 from polkapix.sphere.frames import frame_named, rotation
+from polkapix.timelines.quantities import in_unit
 
 MAX_ORBITAL_SPEED_KM_S = 100.0
+# Slower than this is not barycentric, or is in another unit: L2 moves at 30 km/s.
+MIN_ORBITAL_SPEED_KM_S = 5.0
 _MAX_ROW_SPACING_S = 16 * DAY_S
 # Straight lines between daily rows would shorten the velocity, and bias gains, by 2.5e-5.
 _LINEAR_SPACING_S = 1800.0
@@ -23,8 +26,8 @@ class Velocity:
     frame: str
 
     def __post_init__(self) -> None:
-        time = np.ascontiguousarray(self.time, np.float64)
-        km_s = np.ascontiguousarray(self.km_s, np.float64)
+        time = np.ascontiguousarray(in_unit("the velocity's time", self.time, "s"), np.float64)
+        km_s = np.ascontiguousarray(in_unit("velocity", self.km_s, "km/s"), np.float64)
         object.__setattr__(self, "time", time)
         object.__setattr__(self, "km_s", km_s)
         object.__setattr__(self, "frame", frame_named(self.frame))
@@ -82,6 +85,12 @@ def _check_speed(speed: float) -> None:
         raise PolkapixError(
             f"the velocity reaches {speed:.0f} km/s, so it includes the Sun's motion (370 km/s): "
             "give the orbital velocity alone, about 30 km/s"
+        )
+    if 0 < speed < MIN_ORBITAL_SPEED_KM_S:
+        raise PolkapixError(
+            f"the velocity reaches only {speed:.3g} km/s, not the 30 km/s of an orbit round the "
+            "Sun: give it relative to the barycentre and in km/s (not in au/day or as v/c), or "
+            "as zero if the signal holds the solar dipole alone"
         )
 
 

@@ -24,7 +24,6 @@ def misnamed_flags(hdus):
 
 
 BROKEN_FILES = {
-    r"no detector 100 \(present: 143-1a\)": lambda h: h.pop("100"),
     "no HDU TIME": lambda h: h.pop("TIME"),
     "no column PSI": lambda h: h["100"].columns.pop("PSI"),
     r"no column FLAG \(present.*FLAGS": misnamed_flags,

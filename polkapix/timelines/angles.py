@@ -1,0 +1,55 @@
+"""Telling a ψ in degrees from one in radians, by a few samples.
+
+Size alone cannot tell: an unwrapped ψ, or one that includes a half-wave plate's angle, has any
+size. But a polarizer keeps its angle to the scan, and that holds in one unit only.
+"""
+
+import numpy as np
+
+from polkapix.errors import PolkapixError
+
+# Unevenly spaced, so that the probes cannot keep step with the spin.
+_PROBES = np.sort(np.arange(1, 65) * (np.sqrt(5) - 1) / 2 % 1)
+_WIDEST_WRAPPED = 8 * np.pi
+_FEWEST_PROBES = 16
+
+
+def check_psi_unit(
+    theta: np.ndarray, phi: np.ndarray, psi: np.ndarray, ring: np.ndarray, flag: np.ndarray | None
+) -> None:
+    """Refuse a ψ that follows the scan's direction only if it is read as degrees."""
+    if psi.size <= _PROBES.size:
+        return
+    at = (_PROBES * (psi.size - 1)).astype(np.intp)
+    if np.abs(psi[at]).max() < _WIDEST_WRAPPED / 2:
+        return
+    pairs = np.array([at, at + 1])
+    good = (ring[at] >= 0) & (ring[at] == ring[at + 1])
+    good &= np.isfinite([theta[pairs], phi[pairs], psi[pairs]]).all(axis=(0, 1))
+    if flag is not None:
+        good &= ~flag[pairs].any(axis=0)
+    pairs = pairs[:, good]
+    given = psi[pairs[0]]
+    if given.size < _FEWEST_PROBES or np.ptp(given) < _WIDEST_WRAPPED:
+        return
+    if (np.diff(given) >= 0).all() or (np.diff(given) <= 0).all():
+        return
+    scan = _bearing(theta[pairs], phi[pairs])
+    misfit = min(_spread(scan - sign * np.radians(given)) for sign in (1, -1))
+    if misfit < 0.1 * min(_spread(scan), _spread(scan - given)):
+        raise PolkapixError(
+            f"the angle ψ (psi) runs from {given.min():.4g} to {given.max():.4g}, and follows the "
+            "scan only if it is in degrees: convert it to radians, or state that its unit is deg"
+        )
+
+
+def _bearing(theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """From the first point of each pair to the second, from south towards east."""
+    turn = phi[1] - phi[0]
+    (sin_from, sin_to), (cos_from, cos_to) = np.sin(theta), np.cos(theta)
+    return np.arctan2(sin_to * np.sin(turn), cos_from * sin_to * np.cos(turn) - sin_from * cos_to)
+
+
+def _spread(angle: np.ndarray) -> float:
+    """0 for angles that are equal up to half turns, and 1 for random ones."""
+    return float(1 - np.abs(np.exp(2j * angle).mean()))
