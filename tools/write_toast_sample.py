@@ -9,6 +9,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import astropy.units as u
+import h5py
 import healpy as hp
 import numpy as np
 import peer_truth as truth
@@ -16,6 +17,7 @@ import toast
 import toast.ops
 from astropy.table import QTable
 from astropy.utils import iers
+from toast.io import observation_hdf_save_v1
 from toast.schedule import SatelliteScan, SatelliteSchedule
 
 # Not a divisor of the sampling step, so that the samples of a ring spread round its circle.
@@ -64,17 +66,20 @@ def schedule() -> SatelliteSchedule:
     return SatelliteSchedule(scans=scans, site_name="L2", telescope_name="sample")
 
 
-def scan_sky(data: toast.Data) -> None:
+def scan_sky(data: toast.Data, field: str = "signal", iau: bool = False) -> None:
     pointing = toast.ops.PointingDetectorSimple(hwp_angle=None)
     with tempfile.TemporaryDirectory() as scratch:
         path = f"{scratch}/sky.fits"
         hp.write_map(path, truth.sky(), nest=True, dtype=np.float64, column_units="K")
         toast.ops.ScanHealpixMap(
             file=path,
+            det_data=field,
             pixel_pointing=toast.ops.PixelsHealpix(
                 detector_pointing=pointing, nside=truth.NSIDE, nside_submap=truth.NSIDE, nest=True
             ),
-            stokes_weights=toast.ops.StokesWeights(detector_pointing=pointing, mode="IQU"),
+            stokes_weights=toast.ops.StokesWeights(
+                detector_pointing=pointing, mode="IQU", IAU=iau, weights=f"weights_{field}"
+            ),
         ).apply(data)
 
 
@@ -86,6 +91,25 @@ def save(data: toast.Data, folder: Path, compress: bool) -> None:
         shared=["times", "flags", "boresight_radec", "velocity"],
         compress_detdata=compress,
     ).apply(data)
+
+
+def save_format_1(data: toast.Data, path: Path) -> None:
+    """Only the detector data, which is all that format 1 stores differently.
+
+    `iau` is the sky alone, scanned with IAU weights.
+    """
+    scan_sky(data, "iau", iau=True)
+    fields = [
+        ("signal", {"type": "flac", "quanta": 1e-9}),
+        ("flags", {"type": "gzip"}),
+        ("iau", {"type": "gzip"}),
+    ]
+    with tempfile.TemporaryDirectory() as scratch:
+        whole = observation_hdf_save_v1.save_hdf5(
+            data.obs[0], scratch, meta=[], detdata=fields, detdata_float32=True
+        )
+        with h5py.File(whole) as source, h5py.File(path, "w") as target:
+            source.copy("detdata", target)
 
 
 def main(folder: Path) -> None:
@@ -114,6 +138,7 @@ def main(folder: Path) -> None:
     save(data, folder, compress=False)
     del data.obs[1:]
     save(data, folder / "flac", compress=True)
+    save_format_1(data, folder / "format1_detdata.h5")
     truth.write_truth(folder, CONFIGURATION)
 
 

@@ -18,9 +18,12 @@ _REMARKS = ("comment", "comments", "note", "notes", "remark", "remarks")
 
 
 def read_detector_table(path: str) -> list[dict]:
-    """For each detector, `name` and those that it has of `_PARAMETERS`."""
+    """For each detector, `name` and those that it has of `horn` and `_PARAMETERS`."""
     if not is_fits(path):
-        return _detectors(*_from_own_columns(CsvTable(path, "name")))
+        typed = CsvTable(path, "name")
+        detectors = _detectors(*_from_own_columns(typed))
+        horns = typed.texts("horn") if typed.has("horn") else [""] * typed.rows
+        return [d | {"horn": horn} if horn else d for d, horn in zip(detectors, horns, strict=True)]
     from polkapix.formats.fits_files import open_fits
 
     with open_fits(path) as fits:
@@ -34,7 +37,7 @@ def read_detector_table(path: str) -> list[dict]:
 
 
 def _from_own_columns(table: Table) -> tuple[str, list[str], dict[str, np.ndarray]]:
-    known = ("name", *_PARAMETERS)
+    known = ("name", "horn", *_PARAMETERS)
     titles = {}
     for title, unit in zip(table.names, table.units, strict=True):
         name = plain_name(title)
