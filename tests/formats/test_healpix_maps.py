@@ -6,6 +6,7 @@ from polkapix.config.inputs import MapFile
 from polkapix.errors import PolkapixError
 from polkapix.formats.healpix_maps import check_map, read_mask, read_sky
 from polkapix.units import kelvin_per_unit
+from tests.formats.rewrite import Hdu, save
 
 SKY = np.random.default_rng(0).normal(size=(3, 12 * 16**2)).astype(np.float32).astype(float)
 SEEN = np.arange(SKY.shape[1]) % 7 > 0
@@ -30,6 +31,8 @@ def written(folder, values=SKY, name="map.fits", **options):
         (SKY * 1e3, {"column_units": ["mK,thermodynamic", "", ""], "dtype": np.float64}),
         (SKY * [[1], [1], [-1]], {"extra_header": [("POLCCONV", "IAU")]}),
         (SKY, {"coord": "galactic", "column_names": ["i", "q", "u"]}),
+        (SKY, {"column_names": ["TEMPERATURE", "POL_Q", "POL_U"]}),
+        (SKY, {"column_names": ["MAP_I", "MAP_Q", "MAP_U"]}),
         (SKY[[0, 2, 1]], {"column_names": ["T", "U_STOKES", "Q_STOKES"]}),
         ([*SKY, SEEN], {"column_names": [*STOKES, "HITS"], "column_units": ["K"] * 3 + [""]}),
     ],
@@ -90,6 +93,15 @@ def test_a_sky_is_not_a_mask(tmp_path):
         ({"extra_header": [("NSIDE", 32)]}, {}, "holds 3072 pixels, but nside 32"),
         ({"extra_header": [("NSIDE", 16384)]}, {}, "power of 2 from 1 to 8192"),
         ({"column_names": ["A", "B", "C"]}, {}, "cannot tell I, Q and U among A, B, C"),
+        ({"column_names": ["TEMPERATURE", "POL1", "POL2"]}, {}, "cannot tell I, Q and U"),
+        ({"column_names": ["TEMPERATURE", "DUST_Q", "DUST_U"]}, {}, "cannot tell I, Q and U"),
+        ({"column_units": "uK_RJ"}, {}, "give its frequency_ghz"),
+        ({}, {"unit": "K_RJ", "frequency_ghz": 30}, "is in K_CMB, but unit says K_RJ"),
+        (
+            {"column_units": "uK_RJ", "extra_header": [("FREQ", 353)]},
+            {"frequency_ghz": 143},
+            "frequency is 353 GHz, but frequency_ghz says 143",
+        ),
         ({}, {"column": "X"}, "no column X"),
     ],
 )
@@ -122,3 +134,70 @@ def test_wmap_files_agree_with_healpy(reference_data):
     (path,) = (reference_data / "maps").glob("*analysis_mask*")
     mask = read_mask(MapFile(file=path, frame="galactic"))
     np.testing.assert_array_equal(mask.values, hp.read_map(path, nest=True))
+
+
+HEALPIX = {"NSIDE": 16, "ORDERING": "NESTED", "COORDSYS": "G"}
+
+
+@pytest.mark.parametrize("column", [None, "SIGNAL"])
+@pytest.mark.parametrize(
+    "order",
+    [{"1": 0, "2": 1, "3": 2}, {"TEMPERATURE": 0, "U_POLARISATION": 2, "Q_POLARISATION": 1}],
+)
+def test_the_cut_sky_layout(order, column, tmp_path):
+    hdus = {}
+    for name, stokes in order.items():
+        pixels = np.random.default_rng(stokes).permutation(np.flatnonzero(SEEN))
+        columns = {
+            "PIXEL": pixels,
+            "SIGNAL": SKY[stokes, pixels],
+            "N_OBS": pixels,
+            "SERROR": pixels,
+        }
+        hdus[name] = Hdu(columns, {"SIGNAL": "K"}, HEALPIX | {"POLCCONV": "IAU"})
+    save(tmp_path / "cut.fits", hdus)
+    sky = read_sky(MapFile(file=tmp_path / "cut.fits", column=column))
+    np.testing.assert_array_equal(sky.values, np.where(SEEN, SKY * [[1], [1], [-1]], np.nan))
+
+
+@pytest.mark.parametrize("column", [None, STOKES])
+def test_stokes_in_extensions_of_their_own(column, tmp_path):
+    hdus = {name: Hdu({name: SKY[i]}, {name: "K"}, HEALPIX) for i, name in enumerate(STOKES)}
+    save(tmp_path / "map.fits", hdus)
+    sky = read_sky(MapFile(file=tmp_path / "map.fits", column=column))
+    np.testing.assert_array_equal(sky.values, SKY)
+
+
+@pytest.mark.parametrize(
+    ("options", "settings"),
+    [
+        ({"column_units": "uK_RJ", "extra_header": [("FREQ", 353.0)]}, {}),
+        ({"column_units": "uK_RJ", "extra_header": [("REF_FREQ", "353 GHz")]}, {}),
+        ({"column_units": "uK, antenna"}, {"frequency_ghz": 353}),
+        ({"column_units": "uK"}, {"unit": "µK_RJ", "frequency_ghz": 353}),
+    ],
+)
+def test_antenna_temperature_is_converted(options, settings, tmp_path):
+    def planck(kelvin):
+        return 1 / np.expm1(6.62607015e-34 * 353e9 / 1.380649e-23 / kelvin)
+
+    antenna_per_cmb = 6.62607015e-34 * 353e9 / 1.380649e-23 * (planck(2.72549) - planck(2.72547))
+    sky = read_sky(MapFile(file=written(tmp_path, **options), **settings))
+    np.testing.assert_allclose(sky.values, 1e-6 * SKY / (antenna_per_cmb / 2e-5), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("unit", "scale"), [(None, 1), ("MJy/sr", 1), ("K km/s", 1), ("uK_RJ", 1), ("mK", 1e-3)]
+)
+def test_a_template_may_have_any_unit(unit, scale, tmp_path):
+    path = written(tmp_path, SKY[0], column_units=unit, coord="E")
+    sky = read_sky(MapFile(file=path), any_unit=True)
+    assert (sky.in_kelvin, sky.polarized, sky.frame) == (unit == "mK", False, "ecliptic")
+    np.testing.assert_array_equal(sky.values, SKY * [[scale], [0], [0]])
+
+
+@pytest.mark.data
+def test_pysms_dust_states_its_own_frequency(reference_data):
+    path = reference_data / "maps" / "pysm_dust_353.fits"
+    expected = hp.read_map(path, field=None, nest=True, dtype=np.float64)
+    np.testing.assert_allclose(read_sky(MapFile(file=path)).values, 12.905e-6 * expected, rtol=1e-3)

@@ -9,7 +9,9 @@ import h5py
 import healpy as hp
 import numpy as np
 import pytest
+from numpy.lib.recfunctions import append_fields
 
+from polkapix.config.inputs import TimelineFiles
 from polkapix.errors import PolkapixError
 from polkapix.formats.text import read_yaml
 from polkapix.readers import read
@@ -139,3 +141,114 @@ def test_a_detector_that_toast_cut_is_flagged(enter):
     np.testing.assert_array_equal(
         usable_samples(settings, NAME)["ring"], before[before.size // 4 :]
     )
+
+
+def in_format_1(path):
+    with h5py.File(path, "r+") as file, h5py.File("format1_detdata.h5") as packed:
+        del file["detdata"]
+        packed.copy("detdata", file)
+        file.attrs["toast_format_version"] = 1
+
+
+def test_toasts_compressed_format_1(enter, monkeypatch):
+    pytest.importorskip("flacarray")
+    settings, first = enter("toast")
+    plain = usable_samples(settings | {"files": first}, NAME)
+    in_format_1(first)
+    monkeypatch.setattr(read, "CHUNK_SAMPLES", 1000)
+    check(settings, [NAME])
+    packed = usable_samples(settings | {"files": first}, NAME)
+    np.testing.assert_array_equal(packed["time"], plain["time"])
+    np.testing.assert_allclose(packed["signal"], plain["signal"], rtol=0, atol=1.2e-7)
+
+
+def test_toasts_iau_weights(enter):
+    settings, first = enter("toast")
+    in_format_1(first)
+    sky, miss = np.load("truth.npz")["sky"], {}
+    for convention in ("iau", None):
+        chosen = {"files": first, "signal_field": "iau", "convention": convention}
+        samples = usable_samples(settings | chosen, NAME)
+        samples["km_s"] *= 0
+        miss[convention] = np.std(samples["signal"] - model(samples, sky, 0.85, (0, 0, 0)))
+    assert miss["iau"] < 1e-10 and miss[None] > 1e-6
+
+
+def change_detectors(paths, change):
+    for path in paths:
+        with h5py.File(path, "r+") as file:
+            detectors = json.loads(file["tod"].attrs["detectors"])
+            for index, detector in enumerate(detectors):
+                change(file, index, detector)
+            file["tod"].attrs["detectors"] = json.dumps(detectors)
+
+
+def test_the_psi_of_litebird_sim_0_13_has_its_angle(enter):
+    settings, first = enter("litebird")
+    settings["files"] = first
+    expected, angle = usable_samples(settings, NAME), np.radians(110)
+
+    def as_it_was(file, index, detector):
+        pointings = file.pop("pointings")[:].astype(float)
+        pointings[index, :, 2] += detector.pop("pol_angle_rad")
+        file["pointings"] = pointings
+
+    change_detectors([first], as_it_was)
+    for given in (None, angle):
+        assert_same_samples(usable_samples(settings, NAME, given), expected)
+        (summary,) = read.check_sources(TimelineFiles(**settings), {NAME: given})
+        assert ["angle_deg is ignored" in w for w in summary.warnings] == [True] * bool(given)
+    added = usable_samples(settings | {"psi_includes_angle": False}, NAME, angle)
+    np.testing.assert_allclose(added["psi"], expected["psi"] + angle)
+
+
+def test_a_detector_that_one_observation_lacks(enter):
+    settings, first = enter("litebird")
+    before = usable_samples(settings, NAME)["ring"]
+    change_detectors([first], lambda file, index, detector: detector.update(name=f"d{index}"))
+    assert [len(summary.warnings) for summary in check(settings, [NAME])] == [1, 0, 0, 0]
+    after = usable_samples(settings, NAME)["ring"]
+    np.testing.assert_array_equal(after, before[before.size // 4 :])
+
+
+def test_band_centres_and_flags_that_are_not_there_are_reported(enter):
+    settings, _ = enter("litebird")
+    files = TimelineFiles(**settings, shared_flag_bits=[0])
+    flags, band = (w for s in read.check_sources(files, {NAME: None}, (), {}) for w in s.warnings)
+    assert "shared_flag_bits is ignored" in flags and "give frequency_ghz: 143," in band
+    settings, first = enter("toast")
+    with h5py.File(first, "r+") as file:
+        rows = append_fields(
+            file.pop("instrument/focalplane")[:], "bandcenter", [353e3] * 4, usemask=False
+        )
+        file["instrument/focalplane"] = rows
+        lines = file["instrument/focalplane.__table_column_meta__"]
+        lines[2] = b"- {name: bandcenter, unit: MHz, datatype: float64}"
+    summary = read.check_sources(TimelineFiles(**settings), {NAME: None}, (), {NAME: 143})[0]
+    assert "stated as 353 GHz, but its frequency_ghz is 143" in summary.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("package", "dataset", "name"),
+    [("toast", "detdata/signal", "detdata/fsl"), ("litebird", "tod", "fsl")],
+)
+def test_further_datasets(package, dataset, name, enter):
+    settings, first = enter(package)
+    files = TimelineFiles(**settings)
+    with h5py.File(first, "r+") as file:
+        file.copy(dataset, name)
+        file[name].attrs["units"] = "mK"
+    (chunk,) = read.read_timeline(files, (str(first),), NAME, None, ["fsl"])
+    np.testing.assert_allclose(chunk.columns["fsl"], 1e-3 * chunk.signal)
+    with pytest.raises(PolkapixError, match=r"1\S*\.h5: no (detdata/)?fsl.*template's column"):
+        read.check_sources(files, {NAME: None}, ["fsl"])
+
+
+def test_toasts_shared_data_give_a_column_and_rings(enter):
+    settings, first = enter("toast")
+    files = TimelineFiles(**settings | {"ring_intervals": None, "ring_flag_bits": [2]})
+    with h5py.File(first, "r+") as file:
+        file["shared/flags"][47::48] = 4
+    (chunk,) = read.read_timeline(files, (str(first),), NAME, None, ["times"])
+    np.testing.assert_allclose(np.diff(chunk.columns["times"]), np.diff(chunk.time), atol=1e-5)
+    assert np.unique(chunk.ring, return_counts=True)[1].tolist() == [91] + [47] * 91

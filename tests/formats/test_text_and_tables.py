@@ -1,3 +1,4 @@
+import fitsio
 import numpy as np
 import pytest
 
@@ -94,6 +95,9 @@ def test_tables_as_people_save_them(text, saved):
         ("name,gain\na,1\na,2\n", "lists a more than once"),
         ("name,gain\n,1\n", "has no name"),
         ("name,gain\n", "lists 0 detectors"),
+        ("name,angle_deg (rad)\na,1\n", "remove the units"),
+        ("name,angle\na,1\n", "unknown column angle"),
+        (b"PK\x03\x04\x14", "is a workbook.*save it as CSV"),
         ("a,1\n", "no column name"),
     ],
 )
@@ -115,3 +119,25 @@ def test_a_rimo_gives_efficiency_and_angle(tmp_path):
     expected = {"name": "143-1a", "efficiency": 0.9085 / 1.0915, "angle_deg": 45.4993}
     assert polarized == pytest.approx(expected)
     assert total_power == {"name": "143-5", "efficiency": 0.0, "angle_deg": 1.0}
+
+
+@pytest.mark.parametrize(
+    "header", ["Angle Deg;Frequency GHz", "angle-deg;frequency_ghz", "Angle (°);Frequency [GHz]"]
+)
+def test_a_table_saved_by_excel(header, saved):
+    text = f"Name;{header};Horn;Notes\r\n143-1a;45,5;143;h1;réglé à 5 µK\r\nx;;;;\r\n"
+    assert read_detector_table(saved(text.encode("cp1252"))) == [
+        {"name": "143-1a", "angle_deg": 45.5, "frequency_ghz": 143, "horn": "h1"},
+        {"name": "x"},
+    ]
+
+
+def test_a_rimo_with_dimensioned_names_and_a_frequency(tmp_path):
+    rows = np.array(
+        [("LFI18S", 0, 70.4e9)], [("DETECTOR", "S8"), ("EPSILON", float), ("FREQ", float)]
+    )
+    with fitsio.FITS(str(tmp_path / "rimo.fits"), "rw") as fits:
+        fits.write(rows, units=["", "", "Hz"])
+        fits[1].write_key("TDIM1", "(8,1)")
+    (detector,) = read_detector_table(str(tmp_path / "rimo.fits"))
+    assert detector == pytest.approx({"name": "LFI18S", "efficiency": 1, "frequency_ghz": 70.4})

@@ -1,0 +1,46 @@
+"""The nearest thing to real input: the archive's layout, with Planck's own orbit and RIMO."""
+
+import importlib
+
+import fitsio
+import healpy as hp
+import numpy as np
+import pytest
+
+import polkapix
+from polkapix.config.load import parse_config
+from polkapix.formats.detector_tables import read_detector_table
+from polkapix.readers.read import check_sources, read_timeline
+from tests.formats.archive_layout import write_archive_layout
+
+pytestmark = pytest.mark.data
+
+
+def test_gains_and_sky_come_back(reference_data, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(reference_data.parent)
+    columns, truth = importlib.import_module("flight").simulate()
+    config = parse_config(write_archive_layout(tmp_path, columns, truth, reference_data))
+    files = config.timelines
+    sources = check_sources(files, dict.fromkeys(truth["names"]), frequencies={})
+    assert not any(source.warnings for source in sources)
+    assert sum(source.rings for source in sources) == pytest.approx(380, rel=0.02)
+    rings = []
+    for d in config.detectors:
+        chunks = (c for s in sources for c in read_timeline(files, s.source, d.name))
+        detector = polkapix.Detector(d.name, d.efficiency)
+        rings.append(polkapix.make_rings(chunks, detector, 32, "galactic"))
+        assert len(rings[-1]) == 380
+    solution = polkapix.calibrate(rings)
+    pulls = (solution.gains.value[:, 0] - truth["gains"]) / solution.gains.error[:, 0]
+    assert np.abs(pulls).max() < 4
+    sky = polkapix.project(rings, solution)
+    miss = sky.iqu[1:] - hp.reorder(truth["sky"], r2n=True)[1:]
+    assert np.nanmedian(np.abs(miss)) < 1e-6 < np.median(np.abs(truth["sky"][1:])) * 3
+    print(pulls, np.nanmedian(np.abs(miss)), np.median(np.abs(truth["sky"][1:])))
+
+
+def test_the_lfi_rimo(reference_data):
+    path = str(reference_data / "planck" / "RIMO_LFI_npipe5_symmetrized.fits")
+    detectors = read_detector_table(path)
+    assert [d["name"] for d in detectors] == list(fitsio.read(path, ext=1)["DETECTOR"].ravel())
+    assert detectors[1] == pytest.approx({"name": "LFI18M", "efficiency": 1, "angle_deg": 112.35})
