@@ -174,7 +174,9 @@ def _simulation(
         raise ValueError(f"simulation.focal_plane: {listing(sorted(strays))} is not in detectors")
     focal_plane = {
         d.name: _filled(
-            simulation.focal_plane.get(d.name, FocalPlaneEntry()), angle_deg=d.angle_deg
+            simulation.focal_plane.get(d.name, FocalPlaneEntry()),
+            angle_deg=d.angle_deg,
+            frequency_ghz=d.frequency_ghz,
         ).completed(d.name, d.efficiency or 0)
         for d in detectors
     }

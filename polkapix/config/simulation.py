@@ -4,16 +4,19 @@ import math
 import re
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from polkapix.config.base import DipoleContent, NonNegative, Nside, Seed, Settings
-from polkapix.config.inputs import MapFile
+from polkapix.config.inputs import MapFile, Name, SolarVelocity
+from polkapix.errors import listing
 from polkapix.limits import MAX_RINGS
+from polkapix.timelines.detector import HIGHEST_GHZ, LOWEST_GHZ
 
 PAPER_SIGMA_K = 589e-6
 PAPER_RATE_HZ = 180.0
 MEAN_RING_S = 48 * 60.0
 PAPER_EFFICIENCIES = {"143-1a": 0.83, "143-1b": 0.85, "143-3a": 0.84, "143-3b": 0.90}
+BUILT_IN_COMPONENTS = ("dust", "spinning_dust", "synchrotron", "free_free")
 _PAPER_BEAMS_ARCMIN = {143: 7.05, 217: 4.72}
 _MAX_RING_SAMPLES = 1 << 24
 
@@ -91,6 +94,25 @@ class SkySettings(Settings):
     intensity: bool = True
     polarization: bool = True
     map: MapFile | None = None
+    components: dict[Name, MapFile] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _one_galaxy(self) -> Self:
+        if self.map and self.components:
+            raise ValueError("give map, which is the whole sky, or components, and not both")
+        return self
+
+    @property
+    def component_names(self) -> tuple[str, ...]:
+        """Of the Galaxy that this sky holds."""
+        if self.map or not self.galaxy:
+            return ()
+        return tuple(self.components) or BUILT_IN_COMPONENTS
+
+    def check_component(self, name: str) -> None:
+        if name not in (known := self.component_names):
+            cure = f"use {listing(known)}" if known else "it needs galaxy: true, and no map"
+            raise ValueError(f"the simulated sky has no component {name}: {cure}")
 
 
 class GainDrift(Settings):
@@ -98,11 +120,35 @@ class GainDrift(Settings):
     steps: Annotated[int, Field(ge=1)] | None = None
 
 
-class FocalPlaneEntry(Settings):
+class Lag(Settings):
+    """The part of a signal that arrives through one time constant."""
+
+    fraction: Annotated[float, Field(ge=-1, le=1)]
+    time_constant_s: Annotated[float, Field(ge=1e-6, le=100)]
+
+
+class Faults(Settings):
+    """How a detector differs from what the analysis is told, and from the other detectors."""
+
+    angle_error_deg: Annotated[float, Field(ge=-90, le=90)] = 0
+    efficiency_error: Annotated[float, Field(ge=-1, le=1)] = 0
+    lag: list[Lag] = Field(default_factory=list)
+    bandpass: dict[Name, Annotated[float, Field(ge=-1)]] = Field(default_factory=dict)
+    noise: NoiseShape | None = None
+
+    @field_validator("lag")
+    @classmethod
+    def _at_most_all(cls, lag: list[Lag]) -> list[Lag]:
+        if (total := sum(part.fraction for part in lag)) > 1 + 1e-9:
+            raise ValueError(f"the fractions add up to {total:.6g}: lower them to 1 or less")
+        return lag
+
+
+class FocalPlaneEntry(Faults):
     """A simulated detector's truth. What is left out follows from a name like 143-1a."""
 
     true_gain: float = 1
-    frequency_ghz: Annotated[float, Field(ge=10, le=600)] | None = None
+    frequency_ghz: Annotated[float, Field(ge=LOWEST_GHZ, le=HIGHEST_GHZ)] | None = None
     fwhm_arcmin: NonNegative | None = None
     horn_offset_deg: float | None = None
     angle_deg: float | None = None
@@ -137,15 +183,37 @@ class SimulationSettings(Settings):
     scan: ScanSettings = ScanSettings()
     sky: SkySettings = SkySettings()
     dipole: DipoleContent = "total"
+    solar_dipole: SolarVelocity | None = None
     noise: NoiseSettings = NoiseSettings()
     ring_offset_rms_k: NonNegative = 0
     flagged_fraction: Annotated[float, Field(ge=0, le=0.5)] = 0.002
     gain_drift: GainDrift = GainDrift()
     focal_plane: dict[str, FocalPlaneEntry] = Field(default_factory=dict)
 
+    @model_validator(mode="after")
+    def _faults_can_be_made(self) -> Self:
+        if self.solar_dipole and self.dipole == "none":
+            raise ValueError("solar_dipole does not apply with dipole: none")
+        for name, entry in self.focal_plane.items():
+            for component in entry.bandpass:
+                try:
+                    self.sky.check_component(component)
+                except ValueError as error:
+                    raise ValueError(f"focal_plane.{name}.bandpass: {error}") from None
+            if entry.noise and self.scan.sample_rate_hz < entry.noise.least_sample_rate_hz:
+                raise ValueError(
+                    f"focal_plane.{name}.noise.f_knee: {entry.noise.f_knee:g} Hz needs a "
+                    f"scan.sample_rate_hz of at least {entry.noise.least_sample_rate_hz:g}"
+                )
+        return self
 
-class SimulatedDetector(Settings):
-    """All that one detector's simulated samples depend on. sigma is in signal units."""
+
+class SimulatedDetector(Faults):
+    """All that one detector's simulated samples depend on.
+
+    sigma: in signal units.
+    frequency_ghz: at which it sees the dipole; None for the thermodynamic one.
+    """
 
     name: str
     efficiency: float
@@ -153,3 +221,4 @@ class SimulatedDetector(Settings):
     true_gain: float
     horn_offset_deg: float
     angle_deg: float
+    frequency_ghz: float | None = None

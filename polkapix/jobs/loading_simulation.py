@@ -10,15 +10,15 @@ from polkapix.simulation.observe import Horn, Sky
 
 def horns_of(job: Job) -> list[Horn]:
     settings = SimulationSettings(**job.settings["simulation"])
-    return [
-        Horn(
-            settings,
-            job.settings["solar_dipole"],
-            [SimulatedDetector(**d) for d in horn],
-            sky_in(sky),
-        )
-        for horn, sky in zip(job.settings["horns"], job.inputs["skies"], strict=True)
-    ]
+    horns = []
+    for horn, sky, components in zip(
+        job.settings["horns"], job.inputs["skies"], job.inputs["components"], strict=True
+    ):
+        detectors = [SimulatedDetector(**d) for d in horn]
+        parts = {name: sky_in(path) for name, path in components.items()}
+        seen = sky_in(sky), detectors[0].frequency_ghz, parts
+        horns.append(Horn(settings, job.settings["solar_dipole"], detectors, *seen))
+    return horns
 
 
 def sky_in(path: Path) -> Sky:

@@ -65,7 +65,11 @@ class CheckedInputs:
 
 
 def _map_files(config: Config) -> dict[str, MapFile]:
-    files = {"simulation.sky.map": config.simulation.sky.map if config.simulation else None}
+    files: dict[str, MapFile | None] = {}
+    if config.simulation:
+        sky = config.simulation.sky
+        files["simulation.sky.map"] = sky.map
+        files |= {f"simulation.sky.components[{name}]": f for name, f in sky.components.items()}
     for stage in ("destriping", "calibration"):
         if isinstance(mask := getattr(config, stage).mask, RankedMask):
             files[f"{stage}.mask.template"] = mask.template

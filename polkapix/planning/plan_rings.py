@@ -3,12 +3,13 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 from polkapix.config.inputs import MapFile
 from polkapix.config.schema import Config, DetectorSettings
-from polkapix.config.simulation import MEAN_RING_S, SimulatedDetector, SimulationSettings
+from polkapix.config.simulation import MEAN_RING_S, Faults, SimulatedDetector, SimulationSettings
 from polkapix.planning import costs
 from polkapix.planning.checked_inputs import Source
 from polkapix.planning.costs import Size
@@ -109,7 +110,7 @@ class SimulatedRings:
                     "simulated_rings",
                     f"{horn[0].name}_{first}",
                     common | {"range": [first, last]},
-                    {"skies": [sky], "middles": middles},
+                    {"skies": [sky], "components": [self._bandpass(horn)], "middles": middles},
                     size.ring_making(len(horn) * (last - first) / size.baselines, self._sky_nside),
                 )
                 for first, last in ranges
@@ -126,7 +127,7 @@ class SimulatedRings:
                 "timelines",
                 f"tod_{first:06d}",
                 common | self._horn_settings(horns) | {"range": [first, last]},
-                {"skies": skies},
+                {"skies": skies, "components": [self._bandpass(horn) for horn in horns]},
                 self.size.timelines((last - first) / self.size.rings, self._sky_nside),
             )
             for first, last in self._ranges(self.size.samples / _FILE_SAMPLES)
@@ -134,10 +135,11 @@ class SimulatedRings:
 
     @cached_property
     def horns(self) -> list[tuple[Task, list[SimulatedDetector]]]:
-        horns: dict[tuple[str, float], tuple[Task, list[SimulatedDetector]]] = {}
+        horns: dict[tuple[Any, ...], tuple[Task, list[SimulatedDetector]]] = {}
         for detector in map(self.simulated, self.config.detectors):
             sky = self.sky(detector.name)
-            horns.setdefault((sky.name, detector.horn_offset_deg), (sky, []))[1].append(detector)
+            shared = sky.name, detector.horn_offset_deg, detector.frequency_ghz
+            horns.setdefault(shared, (sky, []))[1].append(detector)
         return list(horns.values())
 
     def simulated(self, detector: DetectorSettings) -> SimulatedDetector:
@@ -147,26 +149,34 @@ class SimulatedRings:
             self.settings.scan.paper_depth_sigma if stated is None else stated
         )
         return SimulatedDetector(
-            **dump(detector, include={"name", "efficiency"}),
-            **dump(entry, include={"true_gain", "horn_offset_deg", "angle_deg"}),
+            **dump(detector, include={"name", "efficiency", "frequency_ghz"}),
+            **dump(
+                entry, include={"true_gain", "horn_offset_deg", "angle_deg", *Faults.model_fields}
+            ),
             sigma=(detector.sigma or sigma) if stated is None else sigma,
         )
 
-    def sky(self, detector: str, **changes: Any) -> Task:
+    def sky(self, detector: str, component: str | None = None, **changes: Any) -> Task:
         sky, entry = self.settings.sky, self.settings.focal_plane[detector]
         if sky.map:
-            settings = {"sky": dump(sky, exclude={"seed", "cmb", "galaxy"}) | changes}
+            settings = {"sky": dump(sky, exclude={"seed", "cmb", "galaxy", "components"}) | changes}
             return Task("sky", "map", settings, {}, _map_cost(sky.map), [fingerprint(sky.map.file)])
-        settings = {"sky": dump(sky) | changes} | dump(
-            entry, include={"frequency_ghz", "fwhm_arcmin"}
-        )
-        return Task(
-            "sky",
-            f"{entry.frequency_ghz:g}GHz",
-            settings,
-            {},
-            self.size.sky(settings["sky"]["nside"]),
-        )
+        files = {name: file for name, file in sky.components.items() if component in (None, name)}
+        own = dump(sky.model_copy(update={"components": files})) | changes
+        beam = dump(entry, include={"frequency_ghz", "fwhm_arcmin"})
+        needs = [self.size.sky(own["nside"]), *map(_map_cost, files.values())]
+        cost = max(needs, key=attrgetter("memory_mb"))
+        label = "_".join(filter(None, [component, f"{entry.frequency_ghz:g}GHz"]))
+        marks = [fingerprint(file.file) for file in files.values()]
+        return Task("sky", label, beam | {"sky": own, "component": component}, {}, cost, marks)
+
+    def component(self, name: str, detector: str | None = None) -> Task:
+        """One part of the simulated Galaxy as a detector sees it; by default, as the first does."""
+        self.settings.sky.check_component(name)
+        return self.sky(detector or self.config.detectors[0].name, name, cmb=False)
+
+    def _bandpass(self, horn: list[SimulatedDetector]) -> dict[str, Task]:
+        return {name: self.component(name, d.name) for d in horn for name in d.bandpass}
 
     def mask_template(self, nside: int) -> Task:
         """The Galaxy alone, whatever the simulated sky holds; or the user's sky."""
@@ -174,7 +184,7 @@ class SimulatedRings:
             return map_task(self.settings.sky.map)
         galaxy = {"cmb": False, "galaxy": True, "intensity": True, "polarization": True}
         nside = min(nside, _FINEST_TEMPLATE_NSIDE)
-        return self.sky(self.config.detectors[0].name, **galaxy, nside=nside)
+        return self.sky(self.config.detectors[0].name, None, **galaxy, nside=nside)
 
     @property
     def _sky_nside(self) -> int:

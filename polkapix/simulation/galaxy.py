@@ -39,24 +39,25 @@ def _spinning_spectrum(ghz: float) -> float:
 
 
 COMPONENTS = {
-    "thermal dust": Component("dust", 14e-6, _dust_spectrum, 1.5, 4, 0.6, 0.135),
-    "spinning dust": Component("dust", 12e-6, _spinning_spectrum, 1.5, 4, 0.6, 0),
+    "dust": Component("dust", 14e-6, _dust_spectrum, 1.5, 4, 0.6, 0.135),
+    "spinning_dust": Component("dust", 12e-6, _spinning_spectrum, 1.5, 4, 0.6, 0),
     "synchrotron": Component("electrons", 14, lambda ghz: (ghz / 0.408) ** -3, 8, 2, 0.3, 0.2),
-    "free-free": Component("gas", 5e-6, lambda ghz: (ghz / 30) ** -2.14, 1.0, 12, 1.0, 0),
+    "free_free": Component("gas", 5e-6, lambda ghz: (ghz / 30) ** -2.14, 1.0, 12, 1.0, 0),
 }
 
 
-def galaxy_map(seed: int, frequency_ghz: float, nside: int) -> np.ndarray:
-    """I, Q and U in K_CMB; Galactic, RING."""
+def galaxy_map(seed: int, frequency_ghz: float, nside: int, only: str | None = None) -> np.ndarray:
+    """I, Q and U in K_CMB, of all components or of one; Galactic, RING."""
+    components = [COMPONENTS[only]] if only else list(COMPONENTS.values())
     longitude, latitude = np.radians(healpy.pix2ang(nside, np.arange(12 * nside**2), lonlat=True))
     centred = (longitude + np.pi) % (2 * np.pi) - np.pi
     x = _H_OVER_K * frequency_ghz / T_CMB
     to_cmb = np.expm1(x) ** 2 / (x * x * np.exp(x))
     ordered = np.cos(latitude) ** 2 * (0.3 + 0.7 * np.sin(longitude - np.radians(80)) ** 2)
     field = _turbulence(seed, nside) + np.outer([0.7, 0], ordered)
-    clouds = {name: _clouds(seed, name, nside) for name in {c.clouds for c in COMPONENTS.values()}}
+    clouds = {name: _clouds(seed, name, nside) for name in {c.clouds for c in components}}
     iqu = np.zeros((3, longitude.size))
-    for component in COMPONENTS.values():
+    for component in components:
         height = np.radians(component.height_deg)
         column = 1 / np.hypot(np.sin(latitude), np.sin(height))
         inner = np.exp(-0.5 * ((centred / np.radians(40)) ** 2 + (latitude / height) ** 2))

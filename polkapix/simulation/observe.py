@@ -1,6 +1,6 @@
 """What a horn's detectors record, as timelines or straight into rings."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -13,9 +13,10 @@ from polkapix.kernels.threads import ordered_map
 from polkapix.rings.make import Half, motion_between
 from polkapix.rings.rings import Rings
 from polkapix.simulation.compress import Compression, Recording, simulated_rings
+from polkapix.simulation.lag import AHEAD, LagFilter
 from polkapix.simulation.noise import DetectorNoise
 from polkapix.simulation.random import draw, normal, stream_key, uniform
-from polkapix.simulation.scan import Scan, circle_angles, locate_circle
+from polkapix.simulation.scan import Circle, Scan, circle_angles, locate_circle
 from polkapix.simulation.truth import true_gains
 from polkapix.sphere.pixels import nested_shift
 from polkapix.sphere.pointing import Located
@@ -40,7 +41,11 @@ class Sky(NamedTuple):
 
 
 class Horn:
-    """Detectors that share their pointing and their sky. They see the dipole at `frequency_ghz`."""
+    """Detectors that share their pointing and their sky. They see the dipole at `frequency_ghz`.
+
+    solar_dipole: the configured one, which the rings' dipole terms follow whatever the true one.
+    components: the parts of `sky` that the detectors' `bandpass` names, in its frame and pixels.
+    """
 
     def __init__(
         self,
@@ -49,8 +54,9 @@ class Horn:
         detectors: Sequence[SimulatedDetector],
         sky: Sky,
         frequency_ghz: float | None = None,
+        components: Mapping[str, Sky] | None = None,
     ) -> None:
-        self.frequency_ghz = frequency_ghz
+        self.frequency_ghz, self.components = frequency_ghz, components or {}
         self.settings, self.detectors, self.sky = settings, detectors, sky
         self.scan = scan = Scan.of(settings.scan, settings.seed)
         orbit = l2_velocity(scan.start[0], scan.stop[-1])
@@ -58,14 +64,14 @@ class Horn:
         self.velocity = moving.between(scan.start[0], scan.stop[-1], "ecliptic")
         self._sensed = None if settings.dipole == "none" else self.velocity
         mission = self._sensed, scan.start[0], scan.stop[-1]
-        self._motion_in = cache(
-            partial(
-                motion_between, *mission, solar_dipole=solar_dipole, frequency_ghz=frequency_ghz
-            )
-        )
-        times = scan.numbers, scan.start, scan.stop
+        self._motion_in = cache(partial(motion_between, *mission, frequency_ghz=frequency_ghz))
+        self._stated_dipole = self._true_dipole = solar_dipole and tuple(solar_dipole)
+        if true := settings.solar_dipole:
+            self._true_dipole = true.speed_km_s, true.longitude_deg, true.latitude_deg
+        self._lags = {d.name: LagFilter.of(d.lag, scan.interval) for d in detectors if d.lag}
+        times, shape = (scan.numbers, scan.start, scan.stop), settings.noise.shape
         self._noise = {
-            d.name: DetectorNoise.draw(settings.noise.shape, (settings.seed, d.name), *times)
+            d.name: DetectorNoise.draw(d.noise or shape, (settings.seed, d.name), *times)
             for d in detectors
             if d.sigma
         }
@@ -75,12 +81,8 @@ class Horn:
         """Ring by ring, with ecliptic pointing."""
 
         def observe(ring: int) -> dict[str, Timeline]:
-            located, time = (
-                self._locate(ring, self.sky.nside, self.sky.frame),
-                self.scan.times(ring),
-            )
-            circle = self.scan.circle(ring, self.detectors[0].horn_offset_deg, "ecliptic")
-            theta, phi, psi = circle_angles(circle, time.size)
+            located, time = self._as_seen(ring, self.sky.nside), self.scan.times(ring)
+            theta, phi, psi = circle_angles(self._circle(ring, "ecliptic"), time.size)
             number, result = np.full(time.size, self.scan.numbers[ring]), {}
             for detector in self.detectors:
                 signal, flag = self._record(detector, ring, located, 0)
@@ -95,13 +97,14 @@ class Horn:
     def rings(self, rings: range, nside: int, frame: str, half: Half | None = None) -> list[Rings]:
         """Each detector's rings, with no timeline kept."""
         finest = max(nside, self.sky.nside) if frame == self.sky.frame else self.sky.nside
+        motion = self._motion_in(frame, self._stated_dipole)
 
         def observe(ring: int) -> tuple[Located, list[Recording]]:
-            located = self._locate(ring, finest, self.sky.frame)
+            located = self._as_seen(ring, finest)
             shift = nested_shift(finest, self.sky.nside)
             recorded = [self._record(detector, ring, located, shift) for detector in self.detectors]
-            if frame != self.sky.frame:
-                located = self._locate(ring, nside, frame)
+            if frame != self.sky.frame or self._true_dipole != self._stated_dipole:
+                locate_circle(self._circle(ring, frame), motion, nside, located)
             elif finest > nside:
                 np.right_shift(located.pixel, nested_shift(finest, nside), out=located.pixel)
             return located, recorded
@@ -110,14 +113,18 @@ class Horn:
             Detector(d.name, d.efficiency, frequency_ghz=self.frequency_ghz) for d in self.detectors
         ]
         angles = [detector.angle_deg for detector in self.detectors]
-        wanted = Compression(named, angles, nside, frame, UNIT, self._motion_in(frame), half)
+        wanted = Compression(named, angles, nside, frame, UNIT, motion, half)
         return simulated_rings(self.scan, rings, observe, wanted)
 
-    def _locate(self, ring: int, nside: int, frame: str) -> Located:
-        scan = self.scan
-        located = Located.empty(scan.samples[ring])
-        circle = scan.circle(ring, self.detectors[0].horn_offset_deg, frame)
-        locate_circle(circle, self._motion_in(frame), nside, located)
+    def _circle(self, ring: int, frame: str) -> Circle:
+        return self.scan.circle(ring, self.detectors[0].horn_offset_deg, frame)
+
+    def _as_seen(self, ring: int, nside: int, samples: range | None = None) -> Located:
+        """In the sky's frame, with the true dipole. `samples` may reach beyond the ring's own."""
+        samples, frame = samples or range(self.scan.samples[ring]), self.sky.frame
+        located, circle = Located.empty(len(samples)), self._circle(ring, frame)
+        motion = self._motion_in(frame, self._true_dipole)
+        locate_circle(circle.from_sample(samples.start), motion, nside, located)
         return located
 
     def _record(
@@ -128,13 +135,43 @@ class Horn:
         number, gain = int(self.scan.numbers[ring]), self._gains[name][ring]
         signal = self._noise[name].timeline(ring, samples) if detector.sigma else np.zeros(samples)
         kick = normal(stream_key("offset", settings.seed, name), number, 1)[0]
-        response = complex(detector.efficiency * np.exp(2j * np.radians(detector.angle_deg)))
-        scales = detector.sigma, gain, settings.ring_offset_rms_k * kick
-        flag, has_dipole = np.empty(samples, bool), self._sensed is not None
-        _add_sky(located, self.sky.stokes, shift, response, has_dipole, *scales, signal, flag)
+        offset, flag = settings.ring_offset_rms_k * kick, np.empty(samples, bool)
+        if detector.lag or detector.bandpass:
+            seen = self._delayed(detector, ring, self._incoming(detector, located, shift))
+            signal = detector.sigma * signal + gain * (seen + offset)
+            np.isnan(seen, out=flag)
+        else:
+            view = self.sky.stokes, shift, _response(detector), self._sensed is not None
+            _add_sky(located, *view, detector.sigma, gain, offset, signal, flag)
         key = stream_key("glitch", settings.seed, name)
         _add_glitches(key, number, settings.flagged_fraction, gain * _GLITCH_K, signal, flag)
         return signal, flag
+
+    def _incoming(self, detector: SimulatedDetector, located: Located, shift: int) -> np.ndarray:
+        """The sky and the dipole within the detector's band, in K."""
+        seen, flag = np.zeros(located.pixel.size), np.empty(located.pixel.size, bool)
+        parts = [(self.sky, self._sensed is not None, 1.0)]
+        parts += [(self.components[name], False, more) for name, more in detector.bandpass.items()]
+        for sky, has_dipole, scale in parts:
+            view = sky.stokes, shift, _response(detector), has_dipole
+            _add_sky(located, *view, 1.0, scale, 0.0, seen, flag)
+        return seen
+
+    def _delayed(self, detector: SimulatedDetector, ring: int, seen: np.ndarray) -> np.ndarray:
+        """Through the detector's time constants, as if the ring had always been turning."""
+        if (lag := self._lags.get(detector.name)) is None:
+            return seen
+        before, after = (
+            self._incoming(detector, self._as_seen(ring, self.sky.nside, samples), 0)
+            for samples in (range(-lag.lead, 0), range(seen.size, seen.size + AHEAD))
+        )
+        return lag.applied(before, seen, after)
+
+
+def _response(detector: SimulatedDetector) -> complex:
+    """The true ε exp(2iψ), with ψ counted from the scan's direction."""
+    angle = np.radians(detector.angle_deg + detector.angle_error_deg)
+    return complex(detector.efficiency * (1 + detector.efficiency_error) * np.exp(2j * angle))
 
 
 @kernel

@@ -34,6 +34,13 @@ class Circle(NamedTuple):
     start: float
     interval: float
 
+    def from_sample(self, first: int) -> "Circle":
+        """The same motion, counted from a sample that may lie outside the ring."""
+        spin, nutation = (
+            (phase + first * step, step) for phase, step in (self.spin, self.nutation)
+        )
+        return self._replace(spin=spin, nutation=nutation, start=self.start + first * self.interval)
+
 
 @dataclass(frozen=True)
 class Scan:

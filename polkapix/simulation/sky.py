@@ -14,16 +14,21 @@ _COARSEST_NSIDE, _FINEST_GALAXY_NSIDE = 128, 512
 _LARGEST_MULTIPOLE = 3500
 
 
-def model_sky(settings: SkySettings, frequency_ghz: float, fwhm_arcmin: float) -> np.ndarray:
-    """(3, npix): I, Q and U in K_CMB; Galactic, NESTED."""
+def model_sky(
+    settings: SkySettings, frequency_ghz: float, fwhm_arcmin: float, only: str | None = None
+) -> np.ndarray:
+    """(3, npix): the CMB and the built-in Galaxy, or `only` one of its components.
+
+    I, Q and U are in K_CMB; Galactic, NESTED.
+    """
     assert settings.nside is not None and settings.seed is not None
     nside = max(settings.nside, _COARSEST_NSIDE)
     lmax = min(3 * nside - 1, _LARGEST_MULTIPOLE)
-    alm = cmb_alm(settings.seed, lmax) * settings.cmb
+    alm = cmb_alm(settings.seed, lmax) * (settings.cmb and not only)
     if settings.galaxy:
         galaxy_nside = min(nside, _FINEST_GALAXY_NSIDE)
         band = 5 * galaxy_nside // 2
-        maps = galaxy_map(settings.seed, frequency_ghz, galaxy_nside)
+        maps = galaxy_map(settings.seed, frequency_ghz, galaxy_nside, only)
         for total, part in zip(alm, healpy.map2alm(maps, band, iter=1), strict=True):
             total += healpy.resize_alm(part, band, band, lmax, lmax)
     maps = healpy.alm2map(alm, nside, fwhm=np.radians(fwhm_arcmin / 60), inplace=True)

@@ -40,6 +40,27 @@ def reframed(values: np.ndarray, source: str, target: str, nside: int) -> np.nda
     return result
 
 
+def reframed_stokes(iqu: np.ndarray, source: str, target: str, nside: int) -> np.ndarray:
+    """As `reframed`, for I, Q and U in the COSMO convention: Q and U turn with the meridians."""
+    if source == target:
+        return resampled(iqu, nside)
+    import healpy
+
+    given, back = min(nside_of(iqu), 2 * nside), rotation(target, source)
+    iqu, result = resampled(iqu, given), np.empty((3, 12 * nside**2))
+    step = min(12 * nside**2, 3 << 16)
+    for first in range(0, result.shape[1], step):
+        points = healpy.pix2vec(2 * nside, np.arange(4 * first, 4 * (first + step)), nest=True)
+        i, q, u = iqu[:, healpy.vec2pix(given, *back @ points, nest=True)]
+        # The source's south is at this angle from the target's south, towards its east.
+        (x, y, z), pole = points, back[2]
+        turn = pole[2] - z * (pole @ points) - 1j * (x * pole[1] - y * pole[0])
+        turned = (q + 1j * u) * np.exp(2j * np.angle(turn))
+        found = np.array([i, turned.real, turned.imag])
+        result[:, first : first + step] = found.reshape(3, step, 4).mean(-1)
+    return result
+
+
 def gradient_size(values: np.ndarray) -> np.ndarray:
     """Each pixel's r.m.s. difference from its neighbours."""
     import healpy

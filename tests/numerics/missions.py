@@ -1,19 +1,19 @@
 """Small simulated missions at the paper's depth, made in this process."""
 
+import json
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
 
-import polkapix
 from polkapix.analysis.monte_carlo import Campaign
 from polkapix.config.load import merged, parse_config
-from polkapix.config.simulation import NoiseShape, SkySettings
+from polkapix.config.simulation import NoiseShape
+from polkapix.jobs.loading_sky import sky_arrays
 from polkapix.planning.plan_rings import SimulatedRings
 from polkapix.rings.levels import Levels
 from polkapix.rings.ringset import RingSet
 from polkapix.simulation.observe import Horn, Sky
-from polkapix.simulation.sky import chosen_stokes, model_sky
 from polkapix.solve.chain import Chain, StageSettings
 from polkapix.solve.gains import Gains
 from polkapix.solve.maps import project_rings
@@ -21,7 +21,15 @@ from polkapix.solve.masks import ranked_mask
 
 WHITE, NOISELESS = {"alpha": 0}, {"sigma": 0}
 NO_SKY = {"cmb": False, "galaxy": False}
-_model_sky = cache(model_sky)
+
+
+@cache
+def _sky(settings):
+    return Sky(**sky_arrays(json.loads(settings)))
+
+
+def sky_of(task):
+    return _sky(json.dumps(task.settings))
 
 
 @dataclass
@@ -41,12 +49,12 @@ class Mission:
                 "calibration": {"method": "none"},
             }
         )
-        origin, wanted = SimulatedRings(config), config.simulation.sky
-        sky = Sky(chosen_stokes(_model_sky(wanted, 143, 7.05), wanted), "galactic")
-        horns = [
-            Horn(origin.settings, config.solar_velocity, horn, sky) for _, horn in origin.horns
-        ]
-        return cls(origin, horns, sky.stokes.T.astype(float))
+        origin, horns = SimulatedRings(config), []
+        for sky, horn in origin.horns:
+            parts = {n: sky_of(origin.component(n, d.name)) for d in horn for n in d.bandpass}
+            seen = sky_of(sky), horn[0].frequency_ghz, parts
+            horns.append(Horn(origin.settings, config.solar_velocity, horn, *seen))
+        return cls(origin, horns, horns[0].sky.stokes.T.astype(float))
 
     @property
     def nside(self):
@@ -63,15 +71,15 @@ class Mission:
         ]
         gains = [None] * len(made) if gains is None else gains
         return [
-            replace(
-                r, detector=polkapix.Detector(r.detector.name, r.detector.efficiency, sigma, gain)
-            )
+            replace(r, detector=replace(r.detector, sigma=sigma, gain=gain))
             for r, gain in zip(made, gains, strict=True)
         ]
 
+    def galaxy(self):
+        return sky_of(self.origin.mask_template(self.nside)).stokes.T.astype(float)
+
     def mask(self, fraction):
-        galaxy = _model_sky(SkySettings(nside=self.nside, seed=1, cmb=False), 143, 7.05)
-        return ranked_mask(galaxy, "intensity", fraction, self.nside)
+        return ranked_mask(self.galaxy(), "intensity", fraction, self.nside)
 
     def campaign(self, noise, method="none", first_gain=1.0, masks=(0.05, 0.2)):
         """On a noiseless mission with gains of 1."""

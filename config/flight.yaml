@@ -1,0 +1,60 @@
+# Four of Planck-HFI's 143 GHz bolometers, with the faults of flight data, thinned as the demo is.
+# Noise, angles, efficiencies and time constants are the Planck Collaboration's figures, from the
+# instrument model of SRoll. The errors are made up, at the sizes that HFI found.
+output: results/flight
+
+# sigma keeps each bolometer's depth: at 180 Hz it is 756, 1156, 827 and 785 µK.
+detectors:
+  - {name: 143-1a, efficiency: 0.832, frequency_ghz: 143, sigma: 32.6e-6, gain: 1.05}
+  - {name: 143-1b, efficiency: 0.846, frequency_ghz: 143, sigma: 49.8e-6, gain: 0.95}
+  - {name: 143-3a, efficiency: 0.839, frequency_ghz: 143, sigma: 35.6e-6, gain: 0.96}
+  - {name: 143-3b, efficiency: 0.899, frequency_ghz: 143, sigma: 33.8e-6, gain: 1.04}
+
+simulation:
+  seed: 1
+  scan: {ring_step: 15, sample_rate_hz: 5.0103}
+  noise: {alpha: 1.5, f_knee: 0.22} # The bolometers' mean, which Monte Carlo campaigns take.
+  # lag is each bolometer's slowest time constant, as if the faster ones had been deconvolved.
+  focal_plane:
+    143-1a:
+      angle_deg: 45.50
+      noise: {alpha: 1.333, f_knee: 0.184}
+      lag: [{fraction: 1.034e-3, time_constant_s: 1.250}]
+      angle_error_deg: 0.6
+      efficiency_error: -0.012
+      bandpass: {dust: 0.012}
+    143-1b:
+      angle_deg: -42.30
+      noise: {alpha: 1.502, f_knee: 0.234}
+      lag: [{fraction: 3.383e-3, time_constant_s: 1.656}]
+      angle_error_deg: -0.3
+      efficiency_error: 0.008
+      bandpass: {dust: -0.015}
+    143-3a:
+      angle_deg: -0.30
+      noise: {alpha: 1.463, f_knee: 0.247}
+      lag: [{fraction: 1.388e-3, time_constant_s: 1.499}]
+      angle_error_deg: -0.7
+      efficiency_error: 0.011
+      bandpass: {dust: -0.004}
+    143-3b:
+      angle_deg: -86.90
+      noise: {alpha: 1.702, f_knee: 0.235}
+      lag: [{fraction: 1.647e-3, time_constant_s: 1.735}]
+      angle_error_deg: 0.4
+      efficiency_error: -0.007
+      bandpass: {dust: 0.007}
+
+solar_dipole: planck2018
+
+rings: {nside: 64, frame: galactic}
+
+destriping:
+  mask: {masked_fraction: 0.05, rank_by: intensity}
+
+calibration:
+  method: joint
+  mask: {masked_fraction: 0.2, rank_by: intensity}
+
+maps:
+  splits: [odd_even]
