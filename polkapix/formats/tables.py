@@ -5,7 +5,7 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,9 @@ _FITS_OR_GZIP = (b"SIMPLE  =", b"\x1f\x8b")
 # What Excel saves on Windows. Names and numbers are ASCII, so another code page reads alike.
 _CODE_PAGE = "cp1252"
 _DELIMITERS = "\t;,|"
+# A spreadsheet's error in a row's first cell starts with # too.
+_COMMENT = re.compile(r"\s*#(?!N/A|NAME\?|(DIV/0|NULL|NUM|REF|VALUE)!)")
+_LONGEST_CELL_LINES = 50
 _NAME_AND_UNIT = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _PLAIN_DECIMAL_COMMA = re.compile(r"[+-]?(0,\d+|\d+,(\d\d?|\d{4,})|\d{4,},\d+|\d+,\d+[eE].*)")
@@ -150,9 +153,7 @@ class CsvTable(Table):
         self.names = [_name_and_unit(title)[0] for title in titles]
         self.units = [_name_and_unit(title)[1] for title in titles]
         self._cells: dict[int, list[str]] = {}
-        for number, line in lines[start:]:
-            if line.lstrip().startswith("#"):
-                continue
+        for number, line in self._rows(lines[start:]):
             cells = self._split(line, self._delimiter, number)
             if not any(cells):
                 continue
@@ -192,6 +193,22 @@ class CsvTable(Table):
             # A title or a comment may hold the word too, but numpy.savetxt comments its header.
             return min(found)[1]
         raise PolkapixError(f"{self.where}: no column {key}: start with a line of column names")
+
+    def _rows(self, lines: list[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+        """Without comments, and with a quoted cell that runs over several lines in one."""
+        taken = 0
+        for index, (number, line) in enumerate(lines):
+            if index < taken or _COMMENT.match(line):
+                continue
+            if line.count('"') % 2:
+                following = (text for _, text in lines[index : index + _LONGEST_CELL_LINES])
+                reader = csv.reader(following, delimiter=self._delimiter, strict=True)
+                with suppress(csv.Error):
+                    next(reader)
+                    taken = index + reader.line_num
+                    yield number, " ".join(text for _, text in lines[index:taken])
+                    continue
+            yield number, line
 
     def _split(self, line: str, delimiter: str, number: int) -> list[str]:
         line = line.strip() if delimiter == " " else line

@@ -34,9 +34,10 @@ def test_gains_and_sky_come_back(reference_data, tmp_path, monkeypatch):
     pulls = (solution.gains.value[:, 0] - truth["gains"]) / solution.gains.error[:, 0]
     assert np.abs(pulls).max() < 4
     sky = polkapix.project(rings, solution)
-    miss = sky.iqu[1:] - hp.reorder(truth["sky"], r2n=True)[1:]
-    assert np.nanmedian(np.abs(miss)) < 1e-6 < np.median(np.abs(truth["sky"][1:])) * 3
-    print(pulls, np.nanmedian(np.abs(miss)), np.median(np.abs(truth["sky"][1:])))
+    miss = sky.iqu - hp.reorder(truth["sky"], r2n=True)
+    miss[0] -= np.median(miss[0])
+    chi2 = np.mean(miss**2 / sky.variance, axis=1, where=sky.solved)
+    assert chi2 == pytest.approx(1, abs=0.2)
 
 
 def test_the_lfi_rimo(reference_data):

@@ -74,6 +74,8 @@ def test_broken_yaml(content, message, saved):
         CSV.replace("name", '"Name"').replace("010", '"010"').replace("e-7", "E-07"),
         CSV.replace("\n", ",\n"),
         CSV.replace("\n", ",Notes\n"),
+        'name,efficiency,sigma,notes\n010,0.83,1e-7,"two\n# lines"\n143-1b,0.5,,5" wide\n',
+        'name,efficiency,sigma,notes\n010,0.83,1e-7,"open\n143-1b,0.5,,"closed"\n',
     ],
 )
 def test_tables_as_people_save_them(text, saved):
@@ -96,6 +98,7 @@ def test_tables_as_people_save_them(text, saved):
         ("name,gain\n,1\n", "has no name"),
         ("name,gain\n", "lists 0 detectors"),
         ("name,angle_deg (rad)\na,1\n", "remove the units"),
+        ("gain,name\n#DIV/0!,a\n1,b\n", "line 2: gain is '#DIV/0!'"),
         ("name,angle\na,1\n", "unknown column angle"),
         (b"PK\x03\x04\x14", "is a workbook.*save it as CSV"),
         ("a,1\n", "no column name"),
