@@ -1,4 +1,5 @@
-# From timelines to calibrated I, Q, U maps. See docs/architecture.md.
+# From timelines to calibrated I, Q, U maps. See docs/architecture.md, and docs/extending.md to use
+# this file as a module.
 
 from snakemake.utils import min_version
 
@@ -6,25 +7,18 @@ min_version("9.27")
 
 
 include: "workflow/rules/common.smk"
+
+
+rule all:
+    default_target: not BINDING.is_module
+    input:
+        all_results,
+
+
 include: "workflow/rules/simulation.smk"
 include: "workflow/rules/rings.smk"
 include: "workflow/rules/iteration.smk"
 include: "workflow/rules/maps.smk"
 include: "workflow/rules/monte_carlo.smk"
-include: "workflow/rules/results.smk"
 include: "workflow/rules/studies.smk"
-
-
-rule all:
-    default_target: True
-    input:
-        PUBLISHED,
-        RESULTS,
-
-
-onstart:
-    start_run()
-
-
-onerror:
-    explain_failure()
+include: "workflow/rules/results.smk"

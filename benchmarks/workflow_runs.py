@@ -57,7 +57,7 @@ def monte_carlo(folder: Path) -> None:
     demo["maps"]["splits"] = []
     _, plain = _run(folder, demo | {"output": "fast"})
     _, both = _run(folder, demo | {"output": "fast", "monte_carlo": {"realizations": 50}})
-    aside = ("sky", "mask", "report", "published")
+    aside = ("sky", "mask", "report", "publish")
     run = float(sum(jobs[:, 1].sum() for stage, jobs in plain.items() if stage not in aside))
     one = float(both["realizations"][:, 1].sum() / 50)
     rows = [

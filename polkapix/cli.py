@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from polkapix.atomic import remove, write_text
 from polkapix.errors import PolkapixError
-from polkapix.installation import BUNDLE
+from polkapix.installation import BUNDLE, SNAKEFILE
 from polkapix.version import __version__
 
 if TYPE_CHECKING:
@@ -28,8 +28,8 @@ def main(arguments: list[str] | None = None) -> None:
         if words[:1] == ["run"]:
             run(words[1:])
         else:
-            chosen = _parser().parse_args(words)
-            chosen.action(chosen.argument)
+            chosen = vars(_parser().parse_args(words))
+            chosen.pop("action")(**chosen)
     except PolkapixError as error:
         sys.exit(f"polkapix: error: {error}")
     except OSError as error:
@@ -44,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     command = commands.add_parser("init", help="write a config.yaml to start from")
     command.add_argument(
-        "argument",
+        "preset",
         nargs="?",
         default="demo",
         choices=list(presets()),
@@ -58,10 +58,9 @@ def _parser() -> argparse.ArgumentParser:
         clean: "delete the work files in a configuration's output that it no longer uses",
     }.items():
         command = commands.add_parser(action.__name__, help=summary, description=summary)
-        command.add_argument(
-            "argument", nargs="?", default=DEFAULT_CONFIG, type=Path, metavar="FILE"
-        )
+        command.add_argument("file", nargs="?", default=DEFAULT_CONFIG, type=Path, metavar="FILE")
         command.set_defaults(action=action)
+    command.add_argument("-n", "--dry-run", action="store_true", help="list them, and delete none")
     return parser
 
 
@@ -90,10 +89,10 @@ def run(words: list[str]) -> None:
     # Snakemake reads the files first, and would answer a slip in one with a traceback.
     for file in options[1:]:
         read_yaml(file)
-    for profile in ours.profile:
+    for profile in ours.profile or filter(None, [os.environ.get("SNAKEMAKE_PROFILE")]):
         packaged = profile == "slurm" and not Path("slurm", "config.yaml").exists()
         options += ["--profile", str(BUNDLE / "slurm") if packaged else profile]
-    options += ["--snakefile", str(BUNDLE / "Snakefile")]
+    options += ["--snakefile", SNAKEFILE]
     os.execv(sys.executable, [sys.executable, "-m", "snakemake", *options, *rest])
 
 
@@ -102,25 +101,33 @@ def _checked(file: Path) -> "Run":
     from polkapix.planning.run import Run
 
     checked = Run(load_config([file]))
-    checked.check([file])
+    checked.check()
     return checked
 
 
 def check(file: Path) -> None:
     checked = _checked(file)
-    size, needs = checked.plan.size, checked.needs
-    print(f"{size.detectors} detectors, about {size.rings} rings each, {size.samples:.3g} samples")
+    needs = checked.needs
+    print(checked.plan.size)
     print(needs.table())
-    for warning in checked.warnings:
+    for warning in [*checked.warnings, *checked.changes()]:
         print(f"polkapix: warning: {warning}")
     needs.require_fit(checked.config.cluster, on_this_machine=True)
     print(f"{file} is valid, and fits.")
 
 
-def clean(file: Path) -> None:
-    unused = _checked(file).unused()
-    files = [f for path in unused for f in (path, *path.rglob("*")) if f.is_file()]
+def clean(file: Path, dry_run: bool) -> None:
+    from polkapix.planning.cleaning import unused
+
+    paths, spared = unused(_checked(file))
+    files = [f for path in paths for f in (path, *path.rglob("*")) if f.is_file()]
     size = sum(f.stat().st_size for f in files)
-    for path in unused:
-        remove(path)
-    print(f"Deleted {len(files)} work files, {size / 1e9:.2f} GB.")
+    for path in paths:
+        if dry_run:
+            print(path)
+        else:
+            remove(path)
+    for path in spared:
+        print(f"Keeping {path}, which holds a file that polkapix did not write.")
+    verb = "Would delete" if dry_run else "Deleted"
+    print(f"{verb} {len(files)} work files, {size / 1e9:.2f} GB.")

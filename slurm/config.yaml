@@ -11,9 +11,8 @@ slurm-status-command: squeue
 slurm-init-seconds-before-status-checks: 5
 seconds-between-status-checks: 2
 
-# Ring jobs are short, so one submission runs several of them in turn.
+# Jobs of simulated rings are short, so one submission runs several of them in turn.
 group-components:
-  - rings=12
   - simulated_rings=4
 resources:
   one_at_a_time: 1

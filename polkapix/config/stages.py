@@ -178,6 +178,7 @@ class StudySettings(Settings):
     gain_realizations: Annotated[int, Field(ge=2, le=MAX_REALIZATIONS)] = 200
     covariance_realizations: Annotated[int, Field(ge=2, le=MAX_REALIZATIONS)] = 1000
     variations: Annotated[int, Field(ge=2, le=5)] = 4
+    include: list[str] = Field(default_factory=list)
 
 
 class ClusterSettings(Settings):

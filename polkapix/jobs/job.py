@@ -13,11 +13,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from polkapix.atomic import atomic_path
+from polkapix.atomic import atomic_path, write_text
 from polkapix.errors import PolkapixError
-from polkapix.planning.tasks import map_leaves
+from polkapix.jobs.public import require_as_declared
+from polkapix.jobs.trees import map_leaves
 
 ERROR_MARK = "polkapix: error: "
+# A line of a job's log that starts so is shown at the end of the run.
+WARNING_MARK = "polkapix: warning: "
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -25,39 +28,58 @@ def description_path(work: Path, name: str) -> Path:
     return work / "jobs" / f"{name}.json"
 
 
+def read_description(work: Path, name: str) -> dict[str, Any]:
+    return json.loads(description_path(work, name).read_text())
+
+
 @dataclass(frozen=True)
 class Job:
-    """`inputs` has the task's inputs as paths."""
+    """`inputs` has the task's inputs as paths, and `public` the results that it declares."""
 
     work: Path
     output: Path
     settings: dict[str, Any]
     inputs: dict[str, Any]
     files: list[dict[str, Any]]
+    public: list[str]
     iteration: int = 0
 
     @classmethod
-    def named(cls, work: Path, name: str, iteration: int = 0) -> "Job":
-        task = json.loads(description_path(work, name).read_text())
-        inputs = map_leaves(task["inputs"], work.joinpath)
-        return cls(work, work / task["path"], task["settings"], inputs, task["files"], iteration)
+    def described(cls, work: Path, task: dict[str, Any], iteration: int = 0) -> "Job":
+        output, inputs = work / task["path"], map_leaves(task["inputs"], work.joinpath)
+        return cls(work, output, task["settings"], inputs, task["files"], task["public"], iteration)
 
     @contextmanager
     def output_folder(self) -> Iterator[Path]:
-        """What goes in its `public` is copied to the results."""
+        """What goes in its `public` is copied to the results. A `notes.json` lists warnings."""
         with atomic_path(self.output) as folder:
             (folder / "public").mkdir(parents=True)
             yield folder
+            require_as_declared(folder / "public", self.public)
+
+
+def _perform(work_of: Callable[[Job], None], work: Path, name: str, iteration: int = 0) -> None:
+    task = read_description(work, name)
+    if not task["parts"]:
+        work_of(Job.described(work, task, iteration))
+        return
+    for part in task["parts"]:
+        if not (work / part["path"]).exists():
+            work_of(Job.described(work, part))
+    write_text(work / task["path"], json.dumps([part["path"] for part in task["parts"]]))
 
 
 def run_job(work_of: Callable[[Job], None]) -> None:
-    """Run a script's work, and turn a failure that its user can mend into one line."""
+    """Run a script's work, once for each part of a batch that is still to do.
+
+    A failure that its user can mend becomes one line.
+    """
     started = time.monotonic()
     # Collecting among the imported objects, above all at exit, would double a short job's time.
     gc.freeze()
     gc.enable()
     try:
-        work_of(Job.named(Path(sys.argv[1]), sys.argv[2], *map(int, sys.argv[3:])))
+        _perform(work_of, Path(sys.argv[1]), sys.argv[2], *map(int, sys.argv[3:]))
     except PolkapixError as error:
         sys.exit(f"{ERROR_MARK}{error}")
     except MemoryError:

@@ -1,39 +1,24 @@
 """The library's objects, from a job's settings and inputs."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from polkapix.formats.archive import load, read_archive
-from polkapix.formats.ring_files import open_rings
 from polkapix.jobs.job import Job
-from polkapix.rings.make import Half
 from polkapix.rings.ringset import RingSet
 from polkapix.solve.chain import StageSettings
 from polkapix.solve.entries import SortedEntries
 from polkapix.solve.iteration import Calibration, Solution
 from polkapix.solve.maps import SkyMap, project_rings
 from polkapix.solve.offsets import Destriper
-from polkapix.timelines.detector import Detector
-
-
-def rings_of(job: Job, files: Mapping[str, Sequence[Path]] | None = None) -> RingSet:
-    detectors = [Detector(**detector) for detector in job.settings["detectors"]]
-    return open_rings(detectors, files or job.inputs["rings"])
 
 
 @cache
 def table_in(path: Path) -> SortedEntries:
     return load(path, SortedEntries)
-
-
-def half_of(job: Job) -> Half | None:
-    if job.settings["half"] is None:
-        return None
-    times = read_archive(job.inputs["middles"])
-    return Half(job.settings["half"], dict(zip(times["number"], times["middle"], strict=True)))
 
 
 def mask_in(path: Path | None) -> Any:

@@ -11,7 +11,8 @@ from polkapix.config.simulation import NoiseShape, SimulationSettings
 from polkapix.formats.archive import load
 from polkapix.formats.map_files import read_map
 from polkapix.jobs.job import Job
-from polkapix.jobs.loading import projected, realization_paths, rings_of, solution_in, stage_of
+from polkapix.jobs.loading import projected, realization_paths, solution_in, stage_of
+from polkapix.jobs.loading_rings import rings_of
 from polkapix.rings.levels import Levels, first_gains
 from polkapix.rings.ringset import RingSet
 from polkapix.simulation.truth import true_gains

@@ -7,7 +7,6 @@ its own, renamed into place.
 """
 
 import hashlib
-import os
 import pickle
 import sys
 from collections.abc import Callable
@@ -23,6 +22,7 @@ from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from polkapix.atomic import atomic_path
+from polkapix.installation import cache_folder
 from polkapix.kernels.fingerprint import NoFingerprint, fingerprint, remember_home
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -50,12 +50,6 @@ def intrinsic(definition: Callable[..., Any]) -> Any:
     made = numba.extending.intrinsic(definition)
     remember_home(made, definition.__module__, sys._getframe(1).f_code)
     return made
-
-
-def cache_folder() -> Path:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return Path(chosen) / "polkapix"
-    return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "polkapix"
 
 
 class _KernelCache(NullCache):

@@ -11,7 +11,7 @@ from polkapix.config.inputs import MapFile
 from polkapix.config.schema import Config
 from polkapix.config.stages import RankedMask
 from polkapix.errors import prefixed
-from polkapix.installation import source_digest
+from polkapix.jobs.code import code_digest
 from polkapix.planning.tasks import digest, fingerprint
 from polkapix.readers.finding import find_sources, side_files
 
@@ -35,16 +35,16 @@ class CheckedInputs:
             d.name: None if d.angle_deg is None else math.radians(d.angle_deg)
             for d in config.detectors
         }
-        identity: list[Any] = [source_digest(), marks, angles]
+        identity: list[Any] = [code_digest([Path(__file__)]), marks, angles]
         identity += (
             [timelines.model_dump(), *map(fingerprint, side_files(timelines))] if timelines else []
         )
         for key, file in maps.items():
             with prefixed(key):
                 identity += [file.model_dump(), fingerprint(file.file, by_content=False)]
-        self._record = work / "jobs" / f"inputs-{digest(identity)}.json"
+        self.record = work / "jobs" / f"inputs-{digest(identity)}.json"
         with suppress(OSError, ValueError):
-            self.sources = [Source(*row) for row in json.loads(self._record.read_text())]
+            self.sources = [Source(*row) for row in json.loads(self.record.read_text())]
             return
         self.sources = []
         if timelines:
@@ -61,7 +61,7 @@ class CheckedInputs:
                 check_map(file, is_mask=key.endswith(".mask"))
 
     def remember(self) -> None:
-        write_text(self._record, json.dumps(self.sources))
+        write_text(self.record, json.dumps(self.sources))
 
 
 def _map_files(config: Config) -> dict[str, MapFile]:

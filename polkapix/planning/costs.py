@@ -1,10 +1,11 @@
 """What each job needs, from the size of the problem.
 
-Memory and disk count the arrays that the job holds. Times are about five times what one core of a
-2023 server takes.
+Memory and disk count the arrays that the job holds. Times are about what one core of a 2023 server
+takes.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from polkapix.limits import MOST_HELD_ENTRIES
@@ -17,15 +18,21 @@ _RING_ENTRY_BYTES, _TABLE_ENTRY_BYTES = 28, 32
 _BASE_BYTES = 450e6
 _MAP_FILE_BYTES = 56
 _ENTRIES_PER_THREAD = 1e6
+_OPENING_S = 0.02
 
 
 def _cost(memory: float, seconds: float, threads: int = 1, disk: float = 0) -> Cost:
     megabytes = 50 * math.ceil((_BASE_BYTES + 1.15 * memory) / 50e6)
-    return Cost(megabytes, 5 + math.ceil(5 * seconds / threads / 60), threads, disk / 1e6)
+    return Cost(megabytes, seconds, threads, disk / 1e6)
 
 
 def small(npix: float = 0, bytes_per_pixel: float = 0, disk: float = 0) -> Cost:
     return _cost(npix * bytes_per_pixel, npix * 2e-6, disk=disk)
+
+
+def in_turn(costs: Sequence[Cost]) -> Cost:
+    memory, seconds, threads, disk = zip(*costs, strict=True)
+    return Cost(max(memory), sum(seconds), max(threads), sum(disk))
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,10 @@ class Size:
     samples: float
     ring_nside: int
     max_threads: int
+
+    def __str__(self) -> str:
+        detectors = f"{self.detectors} detector{'s' * (self.detectors > 1)}"
+        return f"{detectors}, about {self.rings} rings each, {self.samples:.3g} samples"
 
     @property
     def baselines(self) -> int:
@@ -69,7 +80,9 @@ class Size:
             held, pace = 144 * sky_nside**2 + 100 * self.samples / self.baselines, 3e-8
         else:
             held, pace = 250 * min(samples, 2**20), 2e-7
-        return _cost(held + 70 * entries, pace * samples, disk=_RING_ENTRY_BYTES * entries)
+        return _cost(
+            held + 70 * entries, _OPENING_S + pace * samples, disk=_RING_ENTRY_BYTES * entries
+        )
 
     def pass_over_rings(self, nside: int = 0) -> Cost:
         """With the pixel table at `nside`, if any."""

@@ -61,7 +61,7 @@ class Needs:
         return "\n".join([f"{'stage':16}{'tasks':>6}{'memory GB':>11}{'disk GB':>9}", *lines])
 
     def require_fit(self, cluster: ClusterSettings, on_this_machine: bool) -> None:
-        memory = cluster.memory_gb or (_local_memory_gb() if on_this_machine else float("inf"))
+        memory = cluster.memory_gb or (local_memory_gb() if on_this_machine else float("inf"))
         for stage, (_, needed, _) in self.stages.items():
             if needed > memory:
                 cure = _MEMORY_CURES.get(stage, "lower destriping.nside and calibration.nside")
@@ -80,7 +80,7 @@ class Needs:
             )
 
 
-def _local_memory_gb() -> float:
+def local_memory_gb() -> float:
     total = psutil.virtual_memory().total
     limit = _CONTROL_GROUP_LIMIT.read_text().strip() if _CONTROL_GROUP_LIMIT.exists() else ""
     return min(total, int(limit) if limit.isdigit() else total) / 1e9

@@ -16,6 +16,12 @@ from polkapix.planning.plan_rings import FileRings, RingTasks, SimulatedRings, d
 from polkapix.planning.tasks import Task, fingerprint
 
 _PILOT_NSIDE = 64
+_SPLIT_PARTS = {
+    "half_ring": ["1", "2"],
+    "half_mission": ["1", "2"],
+    "odd_even": ["odd", "even"],
+    "survey": ["#"],
+}
 
 
 class Plan:
@@ -37,6 +43,11 @@ class Plan:
     @cached_property
     def rings(self) -> RingTasks:
         return self.origin.tasks()
+
+    @cached_property
+    def halves(self) -> list[RingTasks]:
+        middles = Task("ring_middles", "times", self.detectors(), {"rings": self.rings})
+        return [self.origin.tasks(half, middles) for half in (0, 1)]
 
     def detectors(self, *keys: str) -> dict[str, Any]:
         wanted = {"name", "efficiency", *keys}
@@ -133,13 +144,11 @@ class Plan:
         settings = iterations.settings | self.method("tolerance", "max_iterations")
         nsides = [settings[name]["nside"] for name in names]
         cost = self.size.solution(set(nsides), nsides[-1] * self.calibrated)
-        return Task(
-            "solution",
-            settings["method"],
-            settings,
-            iterations.inputs | {"iterations": iterations},
-            cost,
-        )
+        inputs = iterations.inputs | {"iterations": iterations}
+        public = ["gains.csv", "convergence.csv", "detectors.csv", "offsets.fits"]
+        if self.calibrated:
+            public += ["gain_covariance.fits", "pixel_gains.fits", "pixel_gains_#.fits"]
+        return Task("solution", settings["method"], settings, inputs, cost, public=public)
 
     @property
     def projection(self) -> dict[str, Any]:
@@ -152,15 +161,15 @@ class Plan:
             {"rings": self.rings, "solution": self.solution},
         )
         settings = self.detectors() | {"maps": self.projection}
-        return Task("map", f"nside{nside}", settings, inputs, self.size.projection(nside))
+        cost = self.size.projection(nside)
+        return Task("map", f"nside{nside}", settings, inputs, cost, public=["map.fits"])
 
     def split(self, split: Split) -> Task:
         maps = self.projection | {"polarization": split.polarization}
         settings = self.detectors() | {"maps": maps, "split": dump(split, exclude={"polarization"})}
         inputs: dict[str, Any] = {"solution": self.solution}
         if split.kind == "half_ring":
-            middles = Task("ring_middles", "times", self.detectors(), {"rings": self.rings})
-            inputs["halves"] = [self.origin.tasks(half, middles) for half in (0, 1)]
+            inputs["halves"] = self.halves
         else:
             inputs["rings"] = self.rings
         own_nside = 0
@@ -173,7 +182,10 @@ class Plan:
         cost = self.size.projection(
             self.projection["nside"], 1 + max(len(split.sets or ()), 3), own_nside
         )
-        return Task("split", str(split.name), settings, inputs, cost)
+        parts = [*(split.sets or _SPLIT_PARTS[split.kind]), "null"]
+        public = [f"splits/{split.name}_{part}.fits" for part in parts]
+        public.append(f"splits/{split.name}_null_spectra.csv")
+        return Task("split", str(split.name), settings, inputs, cost, public=public)
 
     @cached_property
     def covariance(self) -> Task | None:
@@ -208,7 +220,9 @@ class Plan:
             "map_table": self.pixel_table(wanted.map_nside) if wanted.map_nside else None,
         }
         cost = self.size.covariance(nside, max(bins * wanted.offsets, stokes))
-        return Task("covariance", "white", settings, inputs, cost)
+        public = ["covariance/offsets.fits"] if wanted.offsets else []
+        public += ["covariance/map.fits"] if stokes else []
+        return Task("covariance", "white", settings, inputs, cost, public=public)
 
 
 def _known(nside: int | None) -> int:

@@ -77,6 +77,16 @@ def campaign_products(plan: Plan) -> Task | None:
     inputs = {noise.label: batches(plan, noise) for noise in plan.config.monte_carlo.noise or []}
     disk = 1e6 * sum(task.cost.disk_mb for tasks in inputs.values() for task in tasks)
     cost = costs.small(1, min(disk, 1e9), disk)
+    names = ["gains.csv", "summary.csv"]
+    names += ["spectra.csv"] if wanted.spectra or wanted.keep_maps else []
+    for noise in inputs:
+        names += [f"offsets_{noise}.fits"] if wanted.keep_offsets else []
+        names += [f"maps/{noise}/map_#.fits", f"maps/{noise}/residual_#.fits"] * wanted.keep_maps
     return Task(
-        "monte_carlo", "products", plan.detectors(), {"batches": inputs, "rings": plan.rings}, cost
+        "monte_carlo",
+        "products",
+        plan.detectors(),
+        {"batches": inputs, "rings": plan.rings},
+        cost,
+        public=[f"monte_carlo/{name}" for name in names],
     )

@@ -5,13 +5,21 @@ from typing import Any
 
 from polkapix.config.load import config_text
 from polkapix.errors import PolkapixError
+from polkapix.jobs.code import stage_digest
+from polkapix.jobs.ownership import CONFIG, PROVENANCE
+from polkapix.jobs.trees import leaves
 from polkapix.planning import costs
 from polkapix.planning.plan import Plan
 from polkapix.planning.plan_campaign import batches, campaign_products
 from polkapix.planning.plan_rings import SimulatedRings, dump
-from polkapix.planning.tasks import Task, fingerprint, leaves
+from polkapix.planning.tasks import Task, fingerprint
 from polkapix.readers.finding import source_warnings
 from polkapix.studies.variations import STUDIES, Variation
+from polkapix.version import __version__
+
+
+def study_results(name: str) -> list[str]:
+    return [f"studies/{name}/*.csv", f"studies/{name}/*.png"]
 
 
 def study(plan: Plan, name: str) -> Task:
@@ -25,7 +33,8 @@ def study(plan: Plan, name: str) -> Task:
     inputs = {"variations": [_product(Plan(v.config), v) for v in variations]}
     settings = {"study": name, "facts": [v.facts for v in variations]}
     largest = max((task.cost.disk_mb for task in leaves(inputs)), default=0)
-    return Task("study", name, settings, inputs, costs.small(1, 3e8 + 6e6 * largest, 3e6))
+    cost = costs.small(1, 3e8 + 6e6 * largest, 3e6)
+    return Task("study", name, settings, inputs, cost, public=study_results(name))
 
 
 def _product(plan: Plan, variation: Variation) -> Any:
@@ -47,7 +56,11 @@ def publication(plan: Plan, studies: Iterable[Task]) -> Task:
         "monte_carlo": campaign_products(plan),
         "studies": list(studies),
     }
-    settings: dict[str, Any] = {"config": config_text(config), "warnings": warnings(plan)}
+    settings: dict[str, Any] = {
+        "config": config_text(config),
+        "warnings": warnings(plan),
+        "version": __version__,
+    }
     truth, timelines = {}, []
     if isinstance(origin := plan.origin, SimulatedRings):
         settings["simulation"] = dump(
@@ -57,18 +70,29 @@ def publication(plan: Plan, studies: Iterable[Task]) -> Task:
         truth = {"sky": skies.popitem()[1]} if len(skies) == 1 else {}
         timelines = origin.timelines if origin.settings.write_timelines else []
     npix = 12 * max(nside, ((config.simulation and config.simulation.sky.nside) or 0) // 2) ** 2
-    report = Task("report", "page", settings, products | truth, costs.small(npix, 330, 5e6))
+    cost = costs.small(npix, 330, 5e6)
+    report = Task("report", "page", settings, products | truth, cost, public=["report.html"])
 
-    files = [file for task in report.with_all_inputs().values() for file in task.files]
+    earlier = report.with_prerequisites().values()
+    files = [file for task in earlier for file in task.files]
     files += [fingerprint(config.detector_table)] if config.detector_table else []
     seeds = {"monte_carlo": config.monte_carlo.seed if config.monte_carlo.realizations else None}
     if config.simulation:
         seeds |= {"simulation": config.simulation.seed, "sky": config.simulation.sky.seed}
-    inputs = {"products": products | {"report": report}, "timelines": timelines}
-    cost = costs.small(disk=1e6 * sum(task.cost.disk_mb for task in leaves(inputs["products"])))
-    files = sorted({file["path"]: file for file in files}.values(), key=lambda file: file["path"])
+    inputs = products | {"report": report, "timelines": timelines}
     return Task(
-        "published", "results", {"config": settings["config"], "seeds": seeds}, inputs, cost, files
+        "publish",
+        "results",
+        {
+            "config": settings["config"],
+            "seeds": seeds,
+            "products": {task.path: task.public for task in leaves(inputs)},
+            "code": {stage: stage_digest(stage) for stage in sorted({t.stage for t in earlier})},
+        },
+        inputs,
+        costs.small(disk=1e6 * sum(task.cost.disk_mb for task in leaves(inputs))),
+        sorted({file["path"]: file for file in files}.values(), key=lambda file: file["path"]),
+        public=[CONFIG, PROVENANCE],
     )
 
 

@@ -11,6 +11,7 @@ from polkapix.config.inputs import MapFile
 from polkapix.config.schema import Config, DetectorSettings
 from polkapix.config.simulation import MEAN_RING_S, Faults, SimulatedDetector, SimulationSettings
 from polkapix.planning import costs
+from polkapix.planning.batching import batched
 from polkapix.planning.checked_inputs import Source
 from polkapix.planning.costs import Size
 from polkapix.planning.tasks import Task, fingerprint
@@ -57,19 +58,25 @@ class FileRings:
         self._side_files = [fingerprint(path) for path in side_files(config.timelines)]
 
     def tasks(self, half: int | None = None, middles: Task | None = None) -> RingTasks:
-        return {
-            d.name: [self._task(d, source, half, middles) for source in self.sources]
-            for d in self.config.detectors
-        }
+        common, reading = ring_settings(self.config, half), dump(self._settings)
+        return batched(
+            {
+                d.name: [self._task(d, source, common, reading, middles) for source in self.sources]
+                for d in self.config.detectors
+            }
+        )
 
     def _task(
-        self, detector: DetectorSettings, source: Source, half: int | None, middles: Task | None
+        self,
+        detector: DetectorSettings,
+        source: Source,
+        common: dict[str, Any],
+        reading: dict[str, Any],
+        middles: Task | None,
     ) -> Task:
-        paths, reading = [file["path"] for file in source.files], dump(self._settings)
-        reading["files"] = paths[:1]
-        reading["pointing_files"] = paths[1:] or None
-        settings = ring_settings(self.config, half) | {
-            "timelines": reading,
+        paths = [file["path"] for file in source.files]
+        settings = common | {
+            "timelines": reading | {"files": paths[:1], "pointing_files": paths[1:] or None},
             "detector": detector.name,
             "angle_deg": detector.angle_deg,
         }
@@ -95,10 +102,10 @@ class SimulatedRings:
 
     def tasks(self, half: int | None = None, middles: Task | None = None) -> RingTasks:
         if self.settings.write_timelines:
-            return {
-                d.name: [self._from_file(d.name, file, half, middles) for file in self.timelines]
-                for d in self.config.detectors
-            }
+            names, files = [d.name for d in self.config.detectors], self.timelines
+            return batched(
+                {n: [self._from_file(n, f, half, middles) for f in files] for n in names}
+            )
         size = self.size
         entries = size.entries(size.ring_nside)
         ranges = self._ranges(max(size.samples / _RANGE_SAMPLES, entries / _RANGE_ENTRIES))
@@ -129,6 +136,7 @@ class SimulatedRings:
                 common | self._horn_settings(horns) | {"range": [first, last]},
                 {"skies": skies, "components": [self._bandpass(horn) for horn in horns]},
                 self.size.timelines((last - first) / self.size.rings, self._sky_nside),
+                public=[f"timelines/tod_{first:06d}.fits"],
             )
             for first, last in self._ranges(self.size.samples / _FILE_SAMPLES)
         ]

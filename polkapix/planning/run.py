@@ -1,6 +1,7 @@
 """A run, as the Snakefile and the command line see it."""
 
 import json
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property
@@ -9,25 +10,38 @@ from typing import Any
 
 from polkapix.atomic import PARTIAL_PREFIX, remove, write_text
 from polkapix.config.schema import Config
-from polkapix.errors import PolkapixError
-from polkapix.jobs.job import ERROR_MARK, description_path
-from polkapix.jobs.publish import MAIN_RESULTS, check_not_overwritten, published_names
+from polkapix.errors import PolkapixError, listing
+from polkapix.jobs.job import description_path, read_description
+from polkapix.jobs.ownership import CONFIG, PROVENANCE, Ownership
+from polkapix.jobs.public import is_declared, is_pattern
+from polkapix.jobs.publish import in_brief
+from polkapix.jobs.trees import leaves
 from polkapix.planning.checked_inputs import CheckedInputs
 from polkapix.planning.fit_check import Needs
 from polkapix.planning.plan import Plan
-from polkapix.planning.plan_results import publication, study, warnings
-from polkapix.planning.tasks import TASK_FILE, Task
+from polkapix.planning.plan_results import publication, study, study_results, warnings
+from polkapix.planning.tasks import BATCH_SUFFIX, Task
 from polkapix.studies.variations import STUDIES
+
+_PARTIAL = re.compile(rf"{re.escape(PARTIAL_PREFIX)}[0-9a-f]+-.+")
 
 
 class Run:
-    """`studies` are those asked for. Those already done for this configuration stay too."""
-
-    def __init__(self, config: Config, studies: Iterable[str] = ()) -> None:
-        self.config, self.studies = config, set(studies)
+    def __init__(self, config: Config) -> None:
+        if unknown := [name for name in config.studies.include if name not in STUDIES]:
+            raise PolkapixError(
+                f"studies.include: {listing(unknown)} is not among {listing(STUDIES)}"
+            )
+        self.config, self.studies = config, set(config.studies.include)
         self.output = Path(config.output).expanduser()
         self.work, self.logs = self.output / "work", self.output / "logs"
         self._descriptions: dict[str, dict[str, Any]] = {}
+
+    def ask_for(self, studies: Iterable[str]) -> None:
+        if added := set(studies) - self.studies:
+            self.studies |= added
+            for planned in ("final", "tasks", "products"):
+                vars(self).pop(planned, None)
 
     @cached_property
     def inputs(self) -> CheckedInputs:
@@ -38,20 +52,35 @@ class Run:
         return Plan(self.config, self.inputs.sources)
 
     @cached_property
+    def earlier(self) -> Ownership:
+        """The results as this run found them."""
+        return Ownership(self.output)
+
+    @cached_property
     def final(self) -> Task:
-        studies = []
-        for name in STUDIES:
-            if name in self.studies:
-                studies.append(study(self.plan, name))
-            elif any(self.work.glob(f"study/{name}-*")):
-                with suppress(PolkapixError):
-                    task = study(self.plan, name)
-                    studies += [task] if (self.work / task.path).exists() else []
-        return publication(self.plan, studies)
+        studies = (
+            study(self.plan, name) if name in self.studies else self._study_to_keep(name)
+            for name in STUDIES
+        )
+        return publication(self.plan, list(filter(None, studies)))
+
+    def _study_to_keep(self, name: str) -> Task | None:
+        """One that is done for this configuration, or that needs only its figures drawn again."""
+        published = any(is_declared(file, study_results(name)) for file in self.earlier.hashes)
+        if published or any(self.work.glob(f"study/{name}-*")):
+            with suppress(PolkapixError):
+                task = study(self.plan, name)
+                done = self._exists(task) or task.path in self.earlier.tasks.values()
+                if done or (published and all(map(self._exists, leaves(task.inputs)))):
+                    return task
+        return None
+
+    def _exists(self, task: Task) -> bool:
+        return (self.work / task.path).exists()
 
     @cached_property
     def tasks(self) -> dict[str, Task]:
-        return self.final.with_all_inputs()
+        return self.final.with_prerequisites()
 
     @property
     def needs(self) -> Needs:
@@ -61,68 +90,101 @@ class Run:
     def warnings(self) -> list[str]:
         return warnings(self.plan)
 
-    def results(self) -> list[Path]:
-        """Those that users may ask Snakemake for by name, and any others that they deleted."""
-        names = list(MAIN_RESULTS)
-        if self.config.monte_carlo.realizations:
-            names.append("monte_carlo/gains.csv")
-        if (self.work / self.final.path).exists():
-            names += [
-                name for name in published_names(self.work) if not (self.output / name).exists()
-            ]
-        return [self.output / name for name in dict.fromkeys(names)]
+    @cached_property
+    def products(self) -> dict[str, Task]:
+        """Each declared result, or pattern of results, with the task that makes it."""
+        tasks = [*leaves(self.final.inputs), self.final]
+        return {name: task for task in tasks for name in task.public}
 
-    def check(self, config_files: Iterable[str | Path]) -> None:
+    def maker_of(self, result: str) -> Task | None:
+        patterns = (name for name in self.products if is_pattern(name))
+        matching = (self.products[name] for name in patterns if is_declared(result, [name]))
+        return self.products.get(result) or next(matching, None)
+
+    def results(self) -> list[str]:
+        """All that are known by name: from the plan or, for patterns, from an earlier run."""
+        current = {task.path for task in self.products.values()}
+        names = [name for name in self.products if not is_pattern(name)]
+        names += [name for name, task in self.earlier.tasks.items() if task in current]
+        return list(dict.fromkeys(names))
+
+    @cached_property
+    def in_place(self) -> dict[str, str]:
+        """The earlier results that still exist, each with the path of the task that made it."""
+        tasks = self.earlier.tasks
+        tasks |= {PROVENANCE: tasks[CONFIG]} if CONFIG in tasks else {}
+        return {name: task for name, task in tasks.items() if (self.output / name).exists()}
+
+    @property
+    def is_up_to_date(self) -> bool:
+        is_whole = all(name in self.in_place for name in self.results())
+        return is_whole and self.in_place[CONFIG] == self.final.path
+
+    def check(self) -> None:
         """Raise PolkapixError for any setting or input file that cannot work."""
-        if not next(
-            path for path in (self.output, *self.output.absolute().parents) if path.exists()
-        ).is_dir():
+        folders = (self.output, *self.output.absolute().parents)
+        if not next(path for path in folders if path.exists()).is_dir():
             raise PolkapixError(f"output: {self.output} is a file, or inside one: name a folder")
-        check_not_overwritten(self.work, config_files, (file["path"] for file in self.final.files))
-        self._descriptions = {name: task.description for name, task in self.tasks.items()}
+        replaced = {(self.output / n).resolve() for n in [*self.results(), *self.earlier.hashes]}
+        for file in self.final.files:
+            if Path(file["path"]).resolve() in replaced:
+                raise PolkapixError(
+                    f"output: {file['path']} is an input, and this run's results would replace it: "
+                    "choose another folder, or move the file"
+                )
+        self.earlier.require_free(self.results())
+
+    def changes(self) -> list[str]:
+        """What this run redoes or withdraws that its user may not expect."""
+        found, record, code = [], self.earlier.record, self.final.settings["code"]
+        before = record.get("code", dict.fromkeys(code) if record else {})
+        if stages := [stage for stage in code if before.get(stage, code[stage]) != code[stage]]:
+            found.append(
+                f"the earlier results were made by other code for {listing(stages, 20)}, so that "
+                "work and what follows it is done again"
+            )
+        unmade = [name for name in self.earlier.present if not self.maker_of(name)]
+        if unmade and PROVENANCE in self.earlier.hashes:
+            studies = any(name.startswith("studies/") for name in unmade)
+            cure = ". To make the studies again, ask for them by name, or for `studies`" * studies
+            found.append(f"when it ends, this run withdraws {in_brief(unmade)}{cure}")
+        return found
 
     def description(self, name: str) -> dict[str, Any]:
         """From the plan; or, on a cluster's node, as the planning process wrote it down."""
+        if name in vars(self).get("tasks", ()):
+            return self.tasks[name].description
         if name not in self._descriptions:
-            self._descriptions[name] = json.loads(description_path(self.work, name).read_text())
+            self._descriptions[name] = read_description(self.work, name)
         return self._descriptions[name]
+
+    def forget_broken_batches(self) -> None:
+        """A batch whose parts were deleted must run again, if anything needs them."""
+        for task in self.tasks.values():
+            if task.path.endswith(BATCH_SUFFIX) and self._exists(task):
+                parts = json.loads((self.work / task.path).read_text())
+                if not all((self.work / part).exists() for part in parts):
+                    (self.work / task.path).unlink()
 
     def start(self, on_this_machine: bool) -> None:
         """Before the first job: clear what a killed run left, and describe the jobs."""
-        for partial in self._partial_files():
+        for partial in list(self._partial_files()):
             remove(partial)
-        self.needs.require_fit(self.config.cluster, on_this_machine)
+        if not self.is_up_to_date:
+            self.needs.require_fit(self.config.cluster, on_this_machine)
         try:
             self.inputs.remember()
             for name, task in self.tasks.items():
-                if (
-                    not (path := description_path(self.work, name)).exists()
-                    or not (self.work / task.path).exists()
-                ):
-                    write_text(path, json.dumps(task.description, indent=1))
+                path, text = description_path(self.work, name), json.dumps(task.description)
+                if not path.exists() or path.read_text() != text:
+                    write_text(path, text)
         except OSError as error:
             raise PolkapixError(
                 f"output: cannot write in {self.work} ({error.strerror}): make room, or change it"
             ) from None
 
-    def failures(self, since: float) -> list[str]:
-        """What the logs of failed jobs say."""
-        found = {}
-        for log in self.logs.glob("*/*.log"):
-            if log.stat().st_mtime >= since and ERROR_MARK in (
-                text := log.read_text(errors="replace")
-            ):
-                found[text[text.rindex(ERROR_MARK) :].strip()] = log
-        return [f"{message}\n  (log: {log})" for message, log in found.items()]
-
-    def unused(self) -> list[Path]:
-        """Work files that other settings made."""
-        used = {task.path for task in self.tasks.values()}
-        used |= {task.settings.get("campaign", "") for task in self.tasks.values()}
-        used |= {f"jobs/{name}.json" for name in self.tasks}
-        ours = (path for path in self.work.glob("*/*") if TASK_FILE.fullmatch(path.name))
-        return [path for path in ours if path.relative_to(self.work).as_posix() not in used]
-
     def _partial_files(self) -> Iterator[Path]:
-        for pattern in ("", "*/", "*/*/", "*/*/*/"):
-            yield from list(self.work.glob(f"{pattern}{PARTIAL_PREFIX}*"))
+        found = list(self.output.glob(f"{PARTIAL_PREFIX}*-results"))
+        for depth in range(4):
+            found += self.work.glob("*/" * depth + f"{PARTIAL_PREFIX}*")
+        return (path for path in found if _PARTIAL.fullmatch(path.name))

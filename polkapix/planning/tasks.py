@@ -6,16 +6,20 @@ ones again. No rerun hangs on file times, or on what Snakemake remembers.
 
 import hashlib
 import json
+import math
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from polkapix.errors import PolkapixError
-from polkapix.installation import source_digest
+from polkapix.jobs.code import stage_digest
+from polkapix.jobs.trees import leaves, map_leaves
 
+# A batch's own file lists the files that it made.
+BATCH_SUFFIX = ".json"
 # Stages that are not listed write a folder, whose `public` part goes to the user's results.
 SUFFIXES = {
     "sky": ".arrays",
@@ -26,25 +30,34 @@ SUFFIXES = {
     "mask": ".arrays",
     "pixel_table": ".arrays",
     "first_guess": ".arrays",
-    "realizations": ".json",
-    "published": ".done",
+    "realizations": BATCH_SUFFIX,
 }
-TASK_FILE = re.compile(r"\w+-[0-9a-f]{12}(\.(arrays|fits|json|done))?")
 _LARGEST_HASHED_BYTES = 1 << 26
 
 
 class Cost(NamedTuple):
+    """`seconds` is the work on one core, less the start-up."""
+
     memory_mb: int = 500
-    minutes: int = 10
+    seconds: float = 60
     threads: int = 1
     disk_mb: float = 0.0
+
+    @property
+    def minutes(self) -> int:
+        """The time to ask a cluster for."""
+        return 5 + math.ceil(5 * self.seconds / self.threads / 60)
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """settings: its slice of the configuration. inputs: tasks, nested in dicts and lists.
+    """The stage is also the name of its rule, its script, and its folders of work files and logs.
 
+    settings: its slice of the configuration.
+    inputs: tasks by their role, nested in dicts and lists.
     files: the fingerprints of the user's files that it reads.
+    public: the results that it makes, as `jobs/public.py` names them.
+    parts, batch: see `in_one_job`.
     """
 
     stage: str
@@ -53,53 +66,69 @@ class Task:
     inputs: dict[str, Any] = field(default_factory=dict)
     cost: Cost = field(default_factory=Cost)
     files: list[dict[str, Any]] = field(default_factory=list)
+    public: Sequence[str] = ()
+    parts: Sequence["Task"] = ()
+    batch: "Task | None" = None
 
     @cached_property
     def name(self) -> str:
-        inputs = map_leaves(self.inputs, lambda task: task.name)
-        key = digest([source_digest(), self.stage, self.settings, inputs, self.files])
+        inputs = map_leaves([self.inputs, list(self.parts)], lambda task: task.name)
+        key = digest([stage_digest(self.stage), self.stage, self.settings, inputs, self.files])
         return f"{re.sub(r'[^A-Za-z0-9]+', '_', self.label).strip('_')[:48] or self.stage}-{key}"
 
-    @property
+    @cached_property
     def path(self) -> str:
         """Within the work folder."""
-        return f"{self.stage}/{self.name}{SUFFIXES.get(self.stage, '')}"
+        suffix = BATCH_SUFFIX if self.parts else SUFFIXES.get(self.stage, "")
+        return f"{self.stage}/{self.name}{suffix}"
 
-    @property
+    @cached_property
+    def prerequisites(self) -> dict[str, list["Task"]]:
+        """By role, the tasks whose jobs come first: for an input that is a part, its batch."""
+        return {
+            role: list(dict.fromkeys(task.batch or task for task in leaves(tree)))
+            for role, tree in self.inputs.items()
+        }
+
+    @cached_property
     def description(self) -> dict[str, Any]:
         """All that its job, and Snakemake on a cluster's node, need to know."""
-        return {
+        return self._for_script() | {
             "stage": self.stage,
+            "code": stage_digest(self.stage),
+            "prerequisites": map_leaves(self.prerequisites, lambda task: task.path),
+            "cost": self.cost._asdict() | {"minutes": self.cost.minutes},
+            "parts": [part._for_script() for part in self.parts],
+        }
+
+    def _for_script(self) -> dict[str, Any]:
+        return {
             "path": self.path,
             "settings": self.settings,
             "inputs": map_leaves(self.inputs, lambda task: task.path),
             "files": self.files,
-            "cost": self.cost._asdict(),
+            "public": list(self.public),
         }
 
-    def with_all_inputs(self) -> dict[str, "Task"]:
+    def with_prerequisites(self) -> dict[str, "Task"]:
+        """Every task that has a job of its own, from this one back to the first."""
         found, pending = {}, [self]
         while pending:
             if (task := pending.pop()).name not in found:
                 found[task.name] = task
-                pending += leaves(task.inputs)
+                pending += leaves(task.prerequisites)
         return found
 
 
-def leaves(tree: Any) -> Iterator[Any]:
-    if isinstance(tree, dict | list):
-        for branch in tree.values() if isinstance(tree, dict) else tree:
-            yield from leaves(branch)
-    elif tree is not None:
-        yield tree
+def in_one_job(parts: Sequence[Task], cost: Cost) -> list[Task]:
+    """The same tasks of one stage, as parts of a batch, whose job does those that are missing.
 
-
-def map_leaves(tree: Any, change: Callable[[Any], Any]) -> Any:
-    if isinstance(tree, dict):
-        return {key: map_leaves(branch, change) for key, branch in tree.items()}
-    if isinstance(tree, list):
-        return [map_leaves(branch, change) for branch in tree]
-    return None if tree is None else change(tree)
+    Their names stay as they were, so another batching redoes none of them, nor what follows.
+    """
+    inputs = {role: [part.inputs[role] for part in parts] for role in parts[0].inputs}
+    files = list({file["path"]: file for part in parts for file in part.files}.values())
+    batch = Task(parts[0].stage, f"from_{parts[0].label}", {}, inputs, cost, files, parts=parts)
+    return [replace(part, batch=batch) for part in parts]
 
 
 def digest(content: Any) -> str:

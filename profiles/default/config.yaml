@@ -1,14 +1,5 @@
-# Snakemake applies this profile to every run, beside any that --profile names.
-__use_yte__: true
-__definitions__:
-  - import sys
-  - import psutil
-
-# These limits would also cap the jobs of a cluster.
-?if not any(word.startswith("--profile") for word in sys.argv):
-  cores: all
-  resources:
-    mem_mb: ?psutil.virtual_memory().total // 10**6
+# Snakemake applies this profile to every run, over any that --profile names. So it sets no limit on
+# cores or memory, which would cap a cluster's jobs too: a local run finds its own.
 
 # A task's name holds all that it depends on, so a reinstall or a moved folder reruns nothing.
 rerun-triggers: mtime

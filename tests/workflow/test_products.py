@@ -61,6 +61,23 @@ def test_the_results_have_their_documented_form(first_run):
     )
 
 
+def test_the_terminal_shows_stages_then_gains_then_results(first_run):
+    lines = first_run.outcome.text.splitlines()
+    assert len(lines) < 30
+    gain = first_run.column("gains.csv", "gain")[0]
+    words = ["simulated_rings", "iteration 1", "solution", f"143-1a  {gain:#.7g}", "results are in"]
+    places = [next(i for i, line in enumerate(lines) if word in line) for word in words]
+    assert places == sorted(places)
+    assert "rule map:" in (first_run.folder / lines[-1].split(": ")[1]).read_text()
+
+
+def test_rules_logs_and_work_folders_share_their_names(first_run):
+    rules = set(first_run.outcome.jobs)
+    assert {path.name for path in first_run.out.glob("logs/*")} == rules
+    folders = {path.name for path in first_run.out.glob("work/*")} - {"jobs", "iterations"}
+    assert folders == rules - {"offsets", "calibrate", "convergence"}
+
+
 def test_the_workflow_and_the_python_interface_agree(first_run):
     rings = Mission.of(8, **SMALL["simulation"]).rings()
     solution = polkapix.calibrate(rings, tolerance=1e-4)
@@ -70,6 +87,7 @@ def test_the_workflow_and_the_python_interface_agree(first_run):
     assert first_run.map()[0] == pytest.approx(polkapix.project(rings, solution).iqu, abs=1e-14)
 
 
+@pytest.mark.slow
 def test_the_resolved_configuration_gives_the_same_results(first_run, tmp_path):
     assert load_config([first_run.out / "config.yaml"]) == load_config(
         [first_run.folder / "config.yaml"]
@@ -88,8 +106,9 @@ def test_the_route_through_timeline_files_gives_the_same_results(first_run, fini
     )
     assert finished.map()[0] == pytest.approx(first_run.map()[0], abs=1e-10)
     (file,) = (finished.out / "timelines").glob("tod_*.fits")
+    assert file.stat().st_nlink == 1
     own = {"timelines": {"files": str(file)}, "detectors": [{"name": "143-1a", "efficiency": 1}]}
-    finished.configure(simulation=None, **own).call("run").assert_refused("is an input")
+    finished.configure(simulation=None, **own).here("check").assert_refused("is an input")
     assert fitsio.read(str(file), "143-3b").dtype.names == ("SIGNAL", "THETA", "PHI", "PSI", "FLAG")
 
 
@@ -135,7 +154,10 @@ def test_total_power_with_drifts_splits_and_one_realization(tmp_path):
         "monte_carlo": {"realizations": 1},
     }
     project = Project(tmp_path, detectors=["217-1"], simulation=simulation, **settings)
-    assert "Warning" not in project.run().text
+    outcome = project.run()
+    logs = [log.read_text() for log in project.out.glob("logs/*/*.log")]
+    assert len(logs) > 10 and "Warning" not in "".join([outcome.text, *logs])
+    assert re.search(r"217-1 .* in 4 steps", outcome.text)
     iqu, _ = project.map()
     assert (iqu[0] > -1).all() and (iqu[1:] == hp.UNSEEN).all()
     gain, error = (project.column("gains.csv", name) for name in ("gain", "error"))
@@ -156,9 +178,13 @@ def test_users_text_stays_text(tmp_path):
     assert fitsio.read(str(tmp_path / "offsets.fits"))["DETECTOR"][0] == name
 
 
+@pytest.mark.slow
 def test_snakemakes_own_options(finished, tmp_path):
     assert "digraph" in finished.run("--rulegraph").text
-    assert "Congratulations" in finished.run("--lint").text
+    advice = re.findall(r"^    \* (.*)", finished.call("run", "--lint").text, re.MULTILINE)
+    assert set(advice) == {"Specify a conda environment or container for each rule.:"}
+    summary = finished.run("--summary").text
+    assert all(f"out/{name}\t" in summary for name in finished.results())
     finished.run("--report", "snakemake.html")
     assert (finished.folder / "snakemake.html").stat().st_size > 1e5
     untouched = Project(tmp_path / "dry")
@@ -169,9 +195,9 @@ def test_snakemakes_own_options(finished, tmp_path):
 @pytest.mark.parametrize("preset", sorted((ROOT / "config").glob("*.yaml")), ids=lambda p: p.stem)
 def test_each_preset_can_be_written_and_checked(tmp_path, preset):
     project = Project(tmp_path)
-    project.call("init").assert_refused("exists already")
+    project.here("init").assert_refused("exists already")
     (tmp_path / "config.yaml").unlink()
-    assert project.call("init", "demo" if preset.stem == "config" else preset.stem).code == 0
+    assert project.here("init", "demo" if preset.stem == "config" else preset.stem).code == 0
     assert (tmp_path / "config.yaml").read_text() == preset.read_text()
-    assert re.search(r"^all +\d+ +[\d.]+ +[\d.]+$", project.call("check").text, re.MULTILINE)
-    assert project.call("--version").text.split() == ["polkapix", polkapix.__version__]
+    assert re.search(r"^all +\d+ +[\d.]+ +[\d.]+$", project.here("check").text, re.MULTILINE)
+    assert project.here("--version").text.split() == ["polkapix", polkapix.__version__]

@@ -25,7 +25,7 @@ from tests.workflow.project import Project, assert_same_results
 )
 def test_a_wrong_setting_stops_the_run_before_any_job(first_run, finished, change, words):
     finished.configure(**change).call("run").assert_refused(*words)
-    finished.call("check").assert_refused(*words)
+    finished.here("check").assert_refused(*words)
     assert_same_results(finished.results(), first_run.results())
 
 
@@ -35,6 +35,7 @@ def test_gains_that_do_not_converge_fail_with_their_history(first_run, finished)
     outcome.assert_refused(
         "did not converge", f"{first:.2e}", "logs/solution/", before_any_job=False
     )
+    assert len(outcome.text.splitlines()) < 10, outcome.text
     assert_same_results(finished.results(), first_run.results())
 
 
@@ -43,6 +44,7 @@ def test_offsets_that_do_not_converge_fail_with_their_history(finished):
     outcome.assert_refused("offsets did not converge", "Residuals: 1.0e+00", before_any_job=False)
 
 
+@pytest.mark.slow
 def test_short_data_are_named_and_method_none_maps_them(tmp_path):
     project = Project(tmp_path, simulation={"scan": {"days": 30, "ring_step": 20}})
     project.call("run").assert_refused(
@@ -89,21 +91,17 @@ BREAKAGES = {
 }
 
 
-@pytest.fixture(scope="module")
-def timeline_file(tmp_path_factory):
-    project = Project(tmp_path_factory.mktemp("file"), simulation={"write_timelines": True})
-    project.run("--until", "timelines")
-    return next(project.out.glob("work/timelines/*.fits"))
-
-
 @pytest.mark.parametrize("name", BREAKAGES)
-def test_a_broken_file_is_named(first_run, finished, timeline_file, name):
-    (file := finished.folder / "tod.fits").write_bytes(timeline_file.read_bytes())
+def test_a_broken_file_is_named(first_run, finished, timeline_files, name):
+    (file := finished.folder / "tod.fits").write_bytes((timeline_files / "whole.fits").read_bytes())
     spoil, cause = BREAKAGES[name]
     spoil(file)
     detectors = [{"name": each, "efficiency": 0.85} for each in ("143-1a", "143-1b")]
     finished.configure(simulation=None, timelines={"files": "*.fits"}, detectors=detectors)
-    finished.call("run").assert_refused(
-        "tod.fits", cause, before_any_job=name not in ("repeated time", "theta")
-    )
+    if name in ("repeated time", "theta"):
+        finished.call("run").assert_refused("tod.fits", cause, before_any_job=False)
+    else:
+        finished.here("check").assert_refused("tod.fits", cause)
+    if name == "truncated":
+        finished.call("run").assert_refused("tod.fits", cause)
     assert_same_results(finished.results(), first_run.results())

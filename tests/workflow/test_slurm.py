@@ -25,7 +25,7 @@ QUICK = [
 
 def submitted(outcome):
     """What SLURM says of each job: its memory in MB, and its partition."""
-    jobs = re.findall(r"SLURM jobid (\d+)", outcome.text)
+    jobs = re.findall(r"SLURM jobid (\d+)", outcome.log)
     command = [
         "squeue",
         "--states=all",
@@ -58,10 +58,10 @@ def test_a_campaign_on_slurm_gives_the_local_results(finished, tmp_path):
         "pixel_table",
         "first_guess",
         "solution",
-        "projection",
+        "map",
         "realizations",
         "monte_carlo",
-        "report_page",
+        "report",
     ]
     assert len(jobs) <= sum(outcome.jobs[rule] for rule in others) + 2 + outcome.jobs["offsets"]
 

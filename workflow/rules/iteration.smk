@@ -1,89 +1,134 @@
+# Iteration i solves offsets with the gains of iteration i - 1, fits gains, and records their change.
+
+ITERATION = RUN.work / "iterations" / "{task}"
+
+
+def previous_gains(wildcards):
+    """From `calibrate`, or in the first iteration from `first_guess`."""
+    (first,) = from_rule("first_guess")(wildcards)
+    return gains_path(ITERATION.with_name(wildcards.task), int(wildcards.iteration) - 1, first)
+
+
+def previous_offsets(wildcards):
+    """From `offsets`: the solver starts from them."""
+    previous = int(wildcards.iteration) - 1
+    return offsets_path(ITERATION.with_name(wildcards.task), previous) if previous else []
+
+
+def final_offsets(wildcards):
+    """From `offsets`, after the checkpoint `convergence` that ends the iteration.
+
+    The tolerance is in the name of the solution's task, so a new one walks the checkpoints again.
+    """
+    (folder,) = from_rule("iterations")(wildcards)
+    changes = walk(
+        described(wildcards)["settings"],
+        lambda number: checkpoints.convergence.get(task=folder.name, iteration=number).output[0],
+    )
+    return offsets_path(folder, len(changes) + 1)
+
+
+previous_gains.stages, final_offsets.stages = ["first_guess"], ["iterations"]
+
+
 rule first_guess:
     """Each detector's noise level and first gain."""
     input:
-        task_inputs,
+        rings=from_rule("rings", "simulated_rings"),
+        table=from_rule("pixel_table"),
+        mask=from_rule("mask"),
     output:
-        output_of("first_guess"),
+        work_file("first_guess"),
     log:
-        log_of("first_guess"),
-    conda:
-        ENVIRONMENT
+        log_file("first_guess"),
     threads: task_threads
     resources:
         **RESOURCES,
+    params:
+        launch=launch,
     shell:
-        command("first_guess")
+        "{params.launch} first_guess {wildcards.task} &> {log:q}"
 
 
 rule offsets:
     """Destripe with the last iteration's gains."""
     input:
-        iteration_inputs("offsets"),
+        table=from_rule("pixel_table", role="destriping"),
+        mask=from_rule("mask", role="destriping"),
+        gains=previous_gains,
+        start=previous_offsets,
     output:
         offsets_path(ITERATION, "{iteration}"),
     log:
-        log_of("offsets", "{task}_{iteration}"),
+        log_file("offsets", "{task}_{iteration}"),
     group:
         "iteration"
-    conda:
-        ENVIRONMENT
     threads: task_threads
     resources:
         **RESOURCES,
+    params:
+        launch=launch,
     shell:
-        command("offsets", "{wildcards.task} {wildcards.iteration}")
+        "{params.launch} offsets {wildcards.task} {wildcards.iteration} &> {log:q}"
 
 
 rule calibrate:
     """Fit the gains on the orbital dipole."""
     input:
-        iteration_inputs("calibrate"),
+        table=from_rule("pixel_table", role="calibration"),
+        mask=from_rule("mask", role="calibration"),
+        gains=previous_gains,
+        offsets=rules.offsets.output,
     output:
         gains_path(ITERATION, "{iteration}"),
     log:
-        log_of("calibrate", "{task}_{iteration}"),
+        log_file("calibrate", "{task}_{iteration}"),
     group:
         "iteration"
-    conda:
-        ENVIRONMENT
     threads: task_threads
     resources:
         **RESOURCES,
+    params:
+        launch=launch,
     shell:
-        command("calibrate", "{wildcards.task} {wildcards.iteration}")
+        "{params.launch} calibrate {wildcards.task} {wildcards.iteration} &> {log:q}"
 
 
 checkpoint convergence:
     """How far the gains moved, which decides if another iteration follows."""
     input:
-        iteration_inputs("convergence"),
+        before=previous_gains,
+        after=rules.calibrate.output,
     output:
         change_path(ITERATION, "{iteration}"),
     log:
-        log_of("convergence", "{task}_{iteration}"),
+        log_file("convergence", "{task}_{iteration}"),
     localrule: True
-    conda:
-        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=200,
         runtime=5,
+    params:
+        launch=launch,
     shell:
-        command("convergence", "{wildcards.task} {wildcards.iteration}")
+        "{params.launch} convergence {wildcards.task} {wildcards.iteration} &> {log:q}"
 
 
 rule solution:
     """The converged gains and offsets, and what their residuals say."""
     input:
-        last_iteration,
+        tables=from_rule("pixel_table"),
+        masks=from_rule("mask"),
+        first_guess=from_rule("first_guess"),
+        offsets=final_offsets,
     output:
-        output_of("solution"),
+        work_file("solution"),
     log:
-        log_of("solution"),
-    conda:
-        ENVIRONMENT
+        log_file("solution"),
     threads: task_threads
     resources:
         **RESOURCES,
+    params:
+        launch=launch,
     shell:
-        command("solution")
+        "{params.launch} solution {wildcards.task} &> {log:q}"

@@ -1,49 +1,54 @@
-rule projection:
+rule map:
     """The I, Q, U map, with hits and pixel covariance."""
     input:
-        task_inputs,
+        rings=from_rule("rings", "simulated_rings"),
+        solution=from_rule("solution"),
     output:
-        output_of("map"),
+        work_file("map"),
     log:
-        log_of("map"),
-    conda:
-        ENVIRONMENT
+        log_file("map"),
     threads: task_threads
     resources:
         **RESOURCES,
+    params:
+        launch=launch,
     shell:
-        command("map")
+        "{params.launch} map {wildcards.task} &> {log:q}"
 
 
 rule split:
     """The maps of one split, and their null map."""
     input:
-        task_inputs,
+        rings=from_rule("rings", "simulated_rings"),
+        solution=from_rule("solution"),
+        mask=from_rule("mask"),
     output:
-        output_of("split"),
+        work_file("split"),
     log:
-        log_of("split"),
-    conda:
-        ENVIRONMENT
+        log_file("split"),
     threads: task_threads
     resources:
         **RESOURCES,
+    params:
+        launch=launch,
     shell:
-        command("split")
+        "{params.launch} split {wildcards.task} &> {log:q}"
 
 
 rule covariance:
     """The covariance of the offsets, or of a coarse map."""
     input:
-        task_inputs,
+        tables=from_rule("pixel_table"),
+        mask=from_rule("mask"),
+        gains=from_rule("solution", "first_guess"),
     output:
-        output_of("covariance"),
+        work_file("covariance"),
     log:
-        log_of("covariance"),
-    conda:
-        ENVIRONMENT
+        log_file("covariance"),
     threads: task_threads
     resources:
         **RESOURCES,
+    params:
+        launch=launch,
     shell:
-        command("covariance")
+        "{params.launch} covariance {wildcards.task} &> {log:q}"

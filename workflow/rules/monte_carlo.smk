@@ -1,32 +1,36 @@
 rule realizations:
-    """A batch of noise realizations."""
+    """A batch of noise realizations. For the user's own data, their solution is the truth."""
     input:
-        task_inputs,
+        rings=from_rule("rings", "simulated_rings"),
+        masks=from_rule("mask"),
+        true_gains=from_rule("solution"),
+        true_sky=from_rule("map"),
     output:
-        output_of("realizations"),
+        work_file("realizations"),
     log:
-        log_of("realizations"),
-    conda:
-        ENVIRONMENT
+        log_file("realizations"),
     threads: task_threads
     resources:
         **RESOURCES,
+    params:
+        launch=launch,
     shell:
-        command("realizations")
+        "{params.launch} realizations {wildcards.task} &> {log:q}"
 
 
 rule monte_carlo:
     """The campaign's tables."""
     input:
-        task_inputs,
+        batches=from_rule("realizations"),
+        rings=from_rule("rings", "simulated_rings"),
     output:
-        output_of("monte_carlo"),
+        work_file("monte_carlo"),
     log:
-        log_of("monte_carlo"),
-    conda:
-        ENVIRONMENT
+        log_file("monte_carlo"),
     threads: task_threads
     resources:
         **RESOURCES,
+    params:
+        launch=launch,
     shell:
-        command("monte_carlo")
+        "{params.launch} monte_carlo {wildcards.task} &> {log:q}"

@@ -1,38 +1,100 @@
-rule report_page:
+# Snakemake's own report shows these results.
+REPORTED = (".html", ".csv")
+
+
+def stamp_of_result(wildcards):
+    """From `replacement`, unless the result is in place already. See engine/stamps.py."""
+    task = BINDING.planned.maker_of(wildcards.result)
+    if task:
+        return BINDING.stamps.of(wildcards.result, task)
+    if wildcards.result in RUN.earlier.hashes or not (RUN.output / wildcards.result).exists():
+        raise PolkapixError(unmade_message(RUN, wildcards.result))
+    return []
+
+
+rule report:
     """report.html."""
     input:
-        task_inputs,
+        solution=from_rule("solution"),
+        map=from_rule("map"),
+        splits=from_rule("split"),
+        covariance=from_rule("covariance"),
+        monte_carlo=from_rule("monte_carlo"),
+        studies=from_rule("study"),
+        true_sky=from_rule("sky"),
     output:
-        output_of("report"),
+        work_file("report"),
     log:
-        log_of("report"),
-    conda:
-        ENVIRONMENT
+        log_file("report"),
     threads: task_threads
     resources:
         **RESOURCES,
+    params:
+        launch=launch,
     shell:
-        command("report")
+        "{params.launch} report {wildcards.task} &> {log:q}"
 
 
 rule publish:
-    """Replace the results. Only one configuration's marker exists, so going back reruns this."""
+    """Replace the results together: each task's `public` files, config.yaml and provenance.json."""
     input:
-        lambda wildcards: files_in(inputs_by_role(FINAL_TASK)),
+        solution=from_rule("solution"),
+        map=from_rule("map"),
+        splits=from_rule("split"),
+        covariance=from_rule("covariance"),
+        monte_carlo=from_rule("monte_carlo"),
+        studies=from_rule("study"),
+        report=from_rule("report"),
+        timelines=from_rule("timelines"),
+        wanted=lambda wildcards: BINDING.stamps.wanted,
     output:
-        PUBLISHED,
-        [
-            report(path, category="Results") if path.suffix in (".html", ".csv") else path
-            for path in RESULTS
-        ],
+        touch(BINDING.stamps.published),
     log:
-        log_of("published", "results"),
+        log_file("publish", "results"),
     localrule: True
-    conda:
-        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=200,
         runtime=30,
+    params:
+        launch=launch,
+        task=lambda wildcards: BINDING.planned.final.name,
     shell:
-        command("published", FINAL_TASK)
+        "{params.launch} publish {params.task} &> {log:q}"
+
+
+# Snakemake deletes a command's outputs before it starts, and reruns all that follow any of them.
+# So `publish` puts the files in place, and the next rules, which have no command, declare each one.
+
+
+rule replacement:
+    """`publish` has replaced one result."""
+    input:
+        published=rules.publish.output,
+    output:
+        touch(BINDING.stamps.folder / "{stamp}"),
+    wildcard_constraints:
+        stamp=BINDING.stamps.not_in_place(),
+    localrule: True
+
+
+rule result:
+    """One published file, for a target or for a rule downstream."""
+    input:
+        stamp=stamp_of_result,
+    output:
+        RUN.output / "{result}",
+    wildcard_constraints:
+        result=BINDING.result_expression(REPORTED, among=False),
+    localrule: True
+
+
+rule reported_result:
+    """As `result`, for the files that `--report` shows."""
+    input:
+        stamp=stamp_of_result,
+    output:
+        report(RUN.output / "{result}", category="Results"),
+    wildcard_constraints:
+        result=BINDING.result_expression(REPORTED, among=True),
+    localrule: True

@@ -1,70 +1,69 @@
 rule rings:
-    """One detector's rings from one timeline file."""
+    """A batch of timeline files. Each file and detector gets a work file, which the output lists."""
     input:
-        task_inputs,
+        simulated_timelines=from_rule("timelines"),
+        middles=from_rule("ring_middles"),
     output:
-        output_of("rings"),
+        work_file("rings", BATCH_SUFFIX),
     log:
-        log_of("rings"),
-    group:
-        "rings"
-    conda:
-        ENVIRONMENT
+        log_file("rings"),
     threads: task_threads
     resources:
         **RESOURCES,
-        one_at_a_time=1,
+    params:
+        launch=launch,
     shell:
-        command("rings")
+        "{params.launch} rings {wildcards.task} &> {log:q}"
 
 
 rule ring_middles:
     """Where half-ring splits cut each ring."""
     input:
-        task_inputs,
+        rings=from_rule("rings", "simulated_rings"),
     output:
-        output_of("ring_middles"),
+        work_file("ring_middles"),
     log:
-        log_of("ring_middles"),
+        log_file("ring_middles"),
     localrule: True
-    conda:
-        ENVIRONMENT
     threads: task_threads
     resources:
         **RESOURCES,
+    params:
+        launch=launch,
     shell:
-        command("ring_middles")
+        "{params.launch} ring_middles {wildcards.task} &> {log:q}"
 
 
 rule mask:
-    """The pixels that a stage keeps."""
+    """The pixels that a stage keeps: from the user's file, or ranked by a sky or a first map."""
     input:
-        task_inputs,
+        sky=from_rule("sky"),
+        pilot_map=from_rule("map"),
     output:
-        output_of("mask"),
+        work_file("mask"),
     log:
-        log_of("mask"),
-    conda:
-        ENVIRONMENT
+        log_file("mask"),
     threads: task_threads
     resources:
         **RESOURCES,
+    params:
+        launch=launch,
     shell:
-        command("mask")
+        "{params.launch} mask {wildcards.task} &> {log:q}"
 
 
 rule pixel_table:
     """All rings at one stage's nside, sorted by pixel."""
     input:
-        task_inputs,
+        rings=from_rule("rings", "simulated_rings"),
     output:
-        output_of("pixel_table"),
+        work_file("pixel_table"),
     log:
-        log_of("pixel_table"),
-    conda:
-        ENVIRONMENT
+        log_file("pixel_table"),
     threads: task_threads
     resources:
         **RESOURCES,
+    params:
+        launch=launch,
     shell:
-        command("pixel_table")
+        "{params.launch} pixel_table {wildcards.task} &> {log:q}"

@@ -1,52 +1,51 @@
 rule sky:
     """The sky to observe, or to rank a mask's pixels by."""
-    input:
-        task_inputs,
     output:
-        output_of("sky"),
+        work_file("sky"),
     log:
-        log_of("sky"),
-    conda:
-        ENVIRONMENT
+        log_file("sky"),
     threads: task_threads
     resources:
         **RESOURCES,
+    params:
+        launch=launch,
     shell:
-        command("sky")
+        "{params.launch} sky {wildcards.task} &> {log:q}"
 
 
 rule timelines:
     """Simulated timelines of a range of rings, if they are to be kept."""
     input:
-        task_inputs,
+        skies=from_rule("sky"),
     output:
-        output_of("timelines"),
+        work_file("timelines"),
     log:
-        log_of("timelines"),
-    conda:
-        ENVIRONMENT
+        log_file("timelines"),
     threads: task_threads
     resources:
         **RESOURCES,
+    params:
+        launch=launch,
     shell:
-        command("timelines")
+        "{params.launch} timelines {wildcards.task} &> {log:q}"
 
 
 rule simulated_rings:
     """One horn's range of rings, with no timeline on disk."""
     input:
-        task_inputs,
+        sky=from_rule("sky"),
+        middles=from_rule("ring_middles"),
     output:
-        output_of("simulated_rings"),
+        work_file("simulated_rings"),
     log:
-        log_of("simulated_rings"),
+        log_file("simulated_rings"),
     group:
         "simulated_rings"
-    conda:
-        ENVIRONMENT
     threads: task_threads
     resources:
         **RESOURCES,
         one_at_a_time=1,
+    params:
+        launch=launch,
     shell:
-        command("simulated_rings")
+        "{params.launch} simulated_rings {wildcards.task} &> {log:q}"

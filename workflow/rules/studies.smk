@@ -1,24 +1,36 @@
+def results_with(*studies):
+    def files(wildcards):
+        if missing := set(studies) - BINDING.planned.studies:
+            raise PolkapixError(f"list {', '.join(sorted(missing))} under studies.include")
+        return all_results(wildcards)
+
+    return files
+
+
 rule study:
-    """One study's figures and table, from the runs that it varies."""
+    """One study's figures and tables, from the runs that it varies."""
     input:
-        task_inputs,
+        campaigns=from_rule("realizations"),
+        covariances=from_rule("covariance"),
+        solutions=from_rule("solution"),
+        maps=from_rule("map"),
     output:
-        output_of("study"),
+        work_file("study"),
     log:
-        log_of("study"),
-    conda:
-        ENVIRONMENT
+        log_file("study"),
     threads: task_threads
     resources:
         **RESOURCES,
+    params:
+        launch=launch,
     shell:
-        command("study")
+        "{params.launch} study {wildcards.task} &> {log:q}"
 
 
 rule studies:
     """All of the paper's studies, and a report that holds them."""
     input:
-        PUBLISHED,
+        results_with(*STUDIES),
 
 
 for study_name in STUDIES:
@@ -27,4 +39,4 @@ for study_name in STUDIES:
         name:
             f"study_{study_name}"
         input:
-            PUBLISHED,
+            results_with(study_name),

@@ -1,6 +1,7 @@
 from polkapix.formats.archive import save
 from polkapix.jobs.job import Job, run_job
-from polkapix.jobs.loading import mask_in, rings_of, table_in
+from polkapix.jobs.loading import mask_in, table_in
+from polkapix.jobs.loading_rings import rings_of
 from polkapix.rings.levels import detector_levels
 from polkapix.solve.gains import Gains
 from polkapix.solve.operator import SkyModel

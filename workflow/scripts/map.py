@@ -1,6 +1,7 @@
 from polkapix.formats.map_files import write_map
 from polkapix.jobs.job import Job, run_job
-from polkapix.jobs.loading import projected, rings_of, solution_in
+from polkapix.jobs.loading import projected, solution_in
+from polkapix.jobs.loading_rings import rings_of
 from polkapix.solve.maps import require_solved
 
 

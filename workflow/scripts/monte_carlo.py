@@ -1,8 +1,12 @@
+import os
+import shutil
+from pathlib import Path
+
 from polkapix.analysis.campaign_files import write_campaign
 from polkapix.jobs.job import Job, run_job
-from polkapix.jobs.loading import realization_paths, rings_of
+from polkapix.jobs.loading import realization_paths
 from polkapix.jobs.loading_campaign import map_paths, realizations_in
-from polkapix.jobs.publish import link_or_copy
+from polkapix.jobs.loading_rings import rings_of
 
 
 def main(job: Job) -> None:
@@ -14,7 +18,15 @@ def main(job: Job) -> None:
         for noise, files in batches.items():
             for kept in (path for each in realization_paths(files) for path in map_paths(each)):
                 if kept.exists():
-                    link_or_copy(kept, public / "maps" / noise / kept.name)
+                    _link_or_copy(kept, public / "maps" / noise / kept.name)
+
+
+def _link_or_copy(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)
 
 
 run_job(main)

@@ -1,6 +1,6 @@
 from polkapix.formats.archive import save
 from polkapix.jobs.job import Job, run_job
-from polkapix.jobs.loading import rings_of
+from polkapix.jobs.loading_rings import rings_of
 from polkapix.solve.entries import sort_by_pixel
 
 

@@ -1,6 +1,6 @@
 from polkapix.formats.archive import write_archive
 from polkapix.jobs.job import Job, run_job
-from polkapix.jobs.loading import rings_of
+from polkapix.jobs.loading_rings import rings_of
 from polkapix.solve.splits import ring_middles
 
 

@@ -4,7 +4,7 @@ from polkapix.config.inputs import TimelineFiles
 from polkapix.errors import prefixed
 from polkapix.formats.ring_files import write_rings
 from polkapix.jobs.job import Job, run_job
-from polkapix.jobs.loading import half_of
+from polkapix.jobs.loading_rings import half_of
 from polkapix.readers.read import read_timeline
 from polkapix.rings.make import rings_of_chunks
 from polkapix.timelines.detector import Detector

@@ -1,6 +1,6 @@
 from polkapix.formats.ring_files import write_rings
 from polkapix.jobs.job import Job, run_job
-from polkapix.jobs.loading import half_of
+from polkapix.jobs.loading_rings import half_of
 from polkapix.jobs.loading_simulation import horns_of
 
 

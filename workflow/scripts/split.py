@@ -3,7 +3,8 @@ from polkapix.errors import prefixed
 from polkapix.formats.csv_files import write_csv
 from polkapix.formats.map_files import write_map
 from polkapix.jobs.job import Job, run_job
-from polkapix.jobs.loading import projected, rings_of, solution_in, stage_of
+from polkapix.jobs.loading import projected, solution_in, stage_of
+from polkapix.jobs.loading_rings import rings_of
 from polkapix.rings.ringset import RingSet
 from polkapix.solve.entries import sort_by_pixel
 from polkapix.solve.iteration import destripe_once

@@ -1,0 +1,1 @@
+"""What the Snakefile calls. This alone knows Snakemake, whose objects the Snakefile hands over."""
