@@ -55,7 +55,7 @@ def _with_circles(
     for row, (first, last) in zip(table, pairwise(bounds), strict=True):
         probes = pixel[first : last : max((last - first) // _PROBED_PIXELS, 1)]
         points = np.array(healpy.pix2vec(nside, probes, nest=True))
-        *row["axis"], wander = fit_circle(points, probes.size)
+        *row["axis"], row["opening"], wander = fit_circle(points, probes.size)
         # A pixel's centre can lie this far from a perfect circle through the pixel.
         row["wander"] = max(wander - healpy.max_pixrad(nside), 0)
     return table

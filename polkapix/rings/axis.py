@@ -3,10 +3,10 @@
 import numpy as np
 
 from polkapix.kernels.compiled import inlined, kernel
+from polkapix.rings.samples import probe_at
 from polkapix.sphere.trig import sin_cos
 
 _PROBES = 16
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 @kernel
@@ -21,10 +21,9 @@ def measure_axis(
         last -= 1
     # Each probe is a sample and, in the second half, the one after it.
     angles, points = np.zeros((2, 2 * _PROBES)), np.empty((3, 2 * _PROBES))
-    count, i, share = 0, first, (last - first) / _PROBES
+    count, i = 0, first
     for probe in range(_PROBES):
-        # Uneven steps, which no spin period can fall in with.
-        i = max(i, first + int((probe + probe * probe * _GOLDEN % 1) * share))
+        i = max(i, first + probe_at(probe, _PROBES, last - first))
         while i < last and not _steps_on(theta, phi, flag, i):
             i += 1
         if i < last:
@@ -35,13 +34,14 @@ def measure_axis(
         sin_theta, points[2, k] = sin_cos(angles[0, k])
         sin_phi, cos_phi = sin_cos(angles[1, k])
         points[0, k], points[1, k] = sin_theta * cos_phi, sin_theta * sin_phi
-    x, y, z, row.wander = fit_circle(points, count)
+    x, y, z, opening, row.wander = fit_circle(points, count)
     turning = 0.0
     for k in range(count):
         ax, ay, az = points[0, k], points[1, k], points[2, k]
         bx, by, bz = points[0, _PROBES + k], points[1, _PROBES + k], points[2, _PROBES + k]
         turning += x * (ay * bz - az * by) + y * (az * bx - ax * bz) + z * (ax * by - ay * bx)
     sense = -1.0 if turning < 0 else 1.0
+    row.opening = np.pi - opening if turning < 0 else opening
     for k in range(3):
         row.axis[k] = sense * (matrix[k, 0] * x + matrix[k, 1] * y + matrix[k, 2] * z)
 
@@ -53,8 +53,8 @@ def _steps_on(theta: np.ndarray, phi: np.ndarray, flag: np.ndarray, i: int) -> b
 
 
 @kernel
-def fit_circle(points: np.ndarray, count: int) -> tuple[float, float, float, float]:
-    """The axis of the circle nearest to points[:, :count], and how far in rad they stray from it.
+def fit_circle(points: np.ndarray, count: int) -> tuple[float, float, float, float, float]:
+    """The axis and radius of the circle nearest to points[:, :count], and how far they stray.
 
     Points that fix no plane get the pole for their axis.
     """
@@ -70,7 +70,7 @@ def fit_circle(points: np.ndarray, count: int) -> tuple[float, float, float, flo
     a, b, c = yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy
     d, e, f = xx * zz - xz * xz, xy * xz - xx * yz, xx * yy - xy * xy
     if not a + d + f > 1e-13 * (xx + yy + zz) ** 2:
-        return 0.0, 0.0, 1.0, 0.0
+        return 0.0, 0.0, 1.0, 0.0, 0.0
     for _ in range(4):
         scale = 1 / (a + d + f) ** 2
         top = a * a + b * b + c * c, a * b + b * d + c * e, a * c + b * e + c * f
@@ -83,4 +83,5 @@ def fit_circle(points: np.ndarray, count: int) -> tuple[float, float, float, flo
     for k in range(count):
         height = x * points[0, k] + y * points[1, k] + z * points[2, k]
         low, high = min(low, height), max(high, height)
-    return x, y, z, (np.arccos(max(low, -1.0)) - np.arccos(min(high, 1.0))) / 2
+    widest, narrowest = np.arccos(max(low, -1.0)), np.arccos(min(high, 1.0))
+    return x, y, z, (widest + narrowest) / 2, (widest - narrowest) / 2

@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polkapix.kernels.compiled import inlined, kernel
+from polkapix.kernels.compiled import kernel
 from polkapix.kernels.lanes import QUAD, load, quad, store
 from polkapix.kernels.prefetch import prefetch
+from polkapix.rings.noise_sums import measure_scatter, noise_sums
 from polkapix.rings.rings import COUPLING_UNIT_K, Entries
-from polkapix.sphere.pointing import Located
+from polkapix.rings.samples import Samples, probe_at, usable
+from polkapix.rings.suspects import note_suspects
 
-_NOISE_PAIRS = 256
+_FIT_PROBES, _STEP_PROBES, _FAR_IN_STEPS = 32, 8, 1e4
 _RADIX_BITS = 8
 _SAMPLES_AHEAD = 256
 _LARGEST_DIRECTORY_NSIDE = 128
@@ -112,61 +114,95 @@ def _sort_order(keys: np.ndarray, limit: int) -> np.ndarray:
     return source
 
 
-@inlined
-def _usable(slot: int, flag: bool, signal: float) -> bool:
-    return (slot >= 0) & (not flag) & (abs(signal) < np.inf)
-
-
 @kernel
 def bin_ring(
-    located: Located,
+    samples: Samples,
     slots: Slots,
-    signal: np.ndarray,
-    flag: np.ndarray,
-    first: int,
-    last: int,
-    has_dipole: bool,
     turn: complex,
     measure_noise: bool,
     row: np.record,
     entries: Entries,
     start: int,
 ) -> int:
-    """Bin samples first:last into the entries from `start` on, and return where these end.
+    """Bin a ring into the entries from `start` on, and return where these end.
 
-    turn is exp(2iγ) for a polarizer at γ from the located one. The ring's counts go to `row`.
+    turn is exp(2iγ) for a polarizer at γ from the located one. `row` has the ring's pace, and gets
+    its counts. measure_noise adds what an estimate of σ needs.
     """
-    slot, signal, flag = slots.of_sample[first:last], signal[first:last], flag[first:last]
-    sums = np.zeros((slots.pixel.size, 8))
-    row.flagged, row.gaps = _accumulate(located, first, slot, signal, flag, has_dipole, sums)
+    sums, (base, gain) = np.zeros((slots.pixel.size, 8)), _rough_fit(samples)
+    row.flagged, row.gaps = _accumulate(samples, base, gain, sums)
     hits = total = 0.0
     for k in range(len(sums)):
         hits, total = hits + sums[k, 0], total + sums[k, 1]
-    row.not_finite = slot.size - row.flagged - int(hits)
+    row.not_finite = samples.slot.size - row.flagged - int(hits)
     if not hits:
         return start
     row.hits, row.level = int(hits), total / hits
     row.stuck = row.hits if _is_constant(sums, row.level) else 0
     if measure_noise:
         row.noise_weight, row.noise_signal, row.noise_cross, row.noise_dipole = noise_sums(
-            located, first, slot, signal, flag, has_dipole, len(sums)
+            samples, len(sums)
         )
-    return _emit(sums, slots.pixel, slots.order, row.level, turn, entries, start)
+    measure_scatter(samples, len(sums), gain, measure_noise, row)
+    _screen(samples, sums, base, gain, row)
+    end = _emit(sums, slots.pixel, slots.order, row.level, turn, entries, start)
+    note_suspects(entries, start, end, gain, row)
+    return end
+
+
+@kernel
+def _rough_fit(samples: Samples) -> tuple[float, float]:
+    """The constant and the gain of the dipole that fit a few samples."""
+    slot, signal, flag, located, has_dipole = samples
+    count, origin, y, d, yd, dd = 0, 0.0, 0.0, 0.0, 0.0, 0.0
+    for probe in range(min(_FIT_PROBES if has_dipole else 3, slot.size)):
+        i = probe_at(probe, _FIT_PROBES if has_dipole else 3, slot.size)
+        if usable(slot[i], flag[i], signal[i]):
+            origin = origin if count else signal[i]
+            dipole = np.float64(located.solar[i]) + located.moving[i] if has_dipole else 0.0
+            count, y, d = count + 1, y + (signal[i] - origin), d + dipole
+            yd, dd = yd + (signal[i] - origin) * dipole, dd + dipole * dipole
+    if not count:
+        return 0.0, 0.0
+    variance = dd - d * d / count
+    gain = (yd - y * d / count) / variance if variance > 1e-9 * dd else 0.0
+    return origin + (y - gain * d) / count, gain
+
+
+@kernel
+def _screen(samples: Samples, sums: np.ndarray, base: float, gain: float, row: np.record) -> None:
+    """Call the ring uneven if a pixel scatters more than the rest, or lies far beyond them."""
+    total = freedom = worst = extreme = 0.0
+    low, high = np.inf, -np.inf
+    for k in range(len(sums)):
+        hits, inverse = sums[k, 0], 1 / max(sums[k, 0], 1.0)
+        raw = sums[k, 1] - base * hits
+        rest, mean = raw - gain * (sums[k, 4] + sums[k, 5]), raw * inverse
+        scatter = sums[k, 7] - rest * rest * inverse
+        total, freedom = total + scatter, freedom + max(hits - 1, 0.0)
+        # χ² passes this once in a few million times.
+        worst = max(worst, scatter / min(2 * hits + 37, 1.25 * hits + 77))
+        extreme = max(extreme, abs(mean))
+        low, high = min(low, mean if hits > 1 else np.inf), max(high, mean if hits > 1 else -np.inf)
+    row.sky_range = max(high - low, 0.0)
+    # A long run of fill values raises every pixel's scatter, but leaves most steps small.
+    small, signal = 0, samples.signal
+    for probe in range(_STEP_PROBES if signal.size > 1 else 0):
+        i = probe_at(probe, _STEP_PROBES, signal.size - 1)
+        small += _FAR_IN_STEPS * abs(signal[i + 1] - signal[i]) < extreme
+    even = worst <= total / max(freedom, 1.0) + (1e-5 * extreme) ** 2 < np.inf
+    row.uneven = not even or small > _STEP_PROBES // 4
 
 
 @kernel
 def bin_columns(
-    columns: np.ndarray,
-    slots: Slots,
-    signal: np.ndarray,
-    flag: np.ndarray,
-    means: np.ndarray,
-    start: int,
+    samples: Samples, slots: Slots, columns: np.ndarray, means: np.ndarray, start: int
 ) -> None:
     """The means of (columns, samples), in the order of the entries that `bin_ring` made."""
-    slot, sums = slots.of_sample, np.zeros((slots.pixel.size, len(columns) + 1))
+    slot, signal, flag, _, _ = samples
+    sums = np.zeros((slots.pixel.size, len(columns) + 1))
     for i in range(slot.size):
-        if _usable(slot[i], flag[i], signal[i]):
+        if usable(slot[i], flag[i], signal[i]):
             sums[slot[i], -1] += 1
             for c in range(len(columns)):
                 sums[slot[i], c] += columns[c, i]
@@ -188,28 +224,28 @@ def _is_constant(sums: np.ndarray, level: float) -> bool:
 
 
 @kernel
-def _accumulate(
-    located: Located,
-    first: int,
-    slot: np.ndarray,
-    signal: np.ndarray,
-    flag: np.ndarray,
-    has_dipole: bool,
-    sums: np.ndarray,
-) -> tuple[int, int]:
-    """Add one ring's usable samples to its pixels. Count the flagged ones, and the gaps."""
-    cos, sin, solar = located.cos[first:], located.sin[first:], located.solar[first:]
-    moving, coupling = located.moving[first:], located.coupling[first:]
-    flagged, gaps, dropped, rows = 0, 0, -2, sums.reshape(-1, 1, QUAD)
+def _accumulate(samples: Samples, base: float, gain: float, sums: np.ndarray) -> tuple[int, int]:
+    """Add one ring's usable samples to its pixels. Count the flagged ones, and the gaps.
+
+    A pixel sums 1, the signal, cos, sin, the dipole terms, and the square of the signal less
+    `_rough_fit`.
+    """
+    slot, signal, flag, (_, cos, sin, solar, moving, coupling), has_dipole = samples
+    flagged, gaps, dropped, rows, flat = 0, 0, -2, sums.reshape(-1, 1, QUAD), sums.reshape(-1)
     for i in range(slot.size):
         prefetch(signal, i + _SAMPLES_AHEAD)
-        if not _usable(slot[i], flag[i], signal[i]):
+        y = signal[i]
+        if not usable(slot[i], flag[i], y):
             flagged, gaps, dropped = flagged + flag[i], gaps + (dropped < i - 1), i
             continue
-        k = 2 * np.int64(np.uint32(slot[i]))
-        store(rows, k, load(rows, k) + quad(1, signal[i], cos[i], sin[i]))
+        k, rest = 2 * np.int64(np.uint32(slot[i])), y - base
+        store(rows, k, load(rows, k) + quad(1, y, cos[i], sin[i]))
         if has_dipole:
-            store(rows, k + 1, load(rows, k + 1) + quad(solar[i], moving[i], coupling[i], 0))
+            fixed, varying = np.float64(solar[i]), np.float64(moving[i])
+            rest -= gain * (fixed + varying)
+            store(rows, k + 1, load(rows, k + 1) + quad(fixed, varying, coupling[i], rest * rest))
+        else:
+            flat[QUAD * k + 7] += rest * rest
     return flagged, gaps
 
 
@@ -236,37 +272,3 @@ def _emit(
             coupling[end] = np.rint(sums[k, 6] * scale * (1 / COUPLING_UNIT_K))
             end += np.uintp(1)
     return np.int64(end)  # type: ignore[return-value]
-
-
-@kernel
-def noise_sums(
-    located: Located,
-    first: int,
-    slot: np.ndarray,
-    signal: np.ndarray,
-    flag: np.ndarray,
-    has_dipole: bool,
-    slot_count: int,
-) -> tuple[float, float, float, float]:
-    """Sums that measure white noise, free of the sky, its gradients and slow drifts.
-
-    A step from one sample to the next has lost the drifts. Two steps between the same two pixels
-    hold the same sky, so their difference e is noise, and the curvature d of the dipole. Returns
-    Σ var(e)/σ², Σe², Σed and Σd².
-    """
-    solar, moving = located.solar[first:], located.moving[first:]
-    earlier = np.zeros(slot_count, np.int64)
-    pairs, weight, ee, ed, dd = 0, 0.0, 0.0, 0.0, 0.0
-    for i in range(1, slot.size):
-        if _usable(slot[i], flag[i], signal[i]) & _usable(slot[i - 1], flag[i - 1], signal[i - 1]):
-            j, earlier[slot[i]] = earlier[slot[i]], i
-            if j and slot[j - 1] == slot[i - 1]:
-                e = signal[i] - signal[i - 1] - signal[j] + signal[j - 1]
-                weight, ee, pairs = weight + (6 if j == i - 1 else 4), ee + e * e, pairs + 1
-                if has_dipole:
-                    d = (solar[i] - solar[i - 1]) - (solar[j] - solar[j - 1])
-                    d += (moving[i] - moving[i - 1]) - (moving[j] - moving[j - 1])
-                    ed, dd = ed + e * d, dd + d * d
-                if pairs == _NOISE_PAIRS:
-                    break
-    return weight, ee, ed, dd

@@ -6,6 +6,7 @@ import numpy as np
 
 from polkapix.errors import PolkapixError
 from polkapix.kernels.compiled import kernel
+from polkapix.rings.loudness import relative_variances
 from polkapix.rings.rings import Entries
 from polkapix.rings.ringset import RingSet
 from polkapix.units import kelvin_per_unit
@@ -45,8 +46,11 @@ def first_gains(rings: RingSet) -> np.ndarray:
 
 
 def white_noise(name: str, table: np.ndarray) -> float:
-    """From `binning.noise_sums`, leaving out rings that glitches or sources have spoilt."""
-    table = table[(table["noise_weight"] > 0) & (table["hits"] > 0)]
+    """From the typical rings' `noise_sums`, less those that glitches or sources have spoilt."""
+    measured = (table["noise_weight"] > 0) & (table["hits"] > 0)
+    typical = measured & (relative_variances(table) == 1)
+    enough = table["noise_weight"][typical].sum() >= _LEAST_NOISE_WEIGHT
+    table = table[typical if enough else measured]
     weight, cross, dipole = table["noise_weight"], table["noise_cross"], table["noise_dipole"]
     if weight.sum() < _LEAST_NOISE_WEIGHT:
         raise PolkapixError(

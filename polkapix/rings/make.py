@@ -1,27 +1,29 @@
 """Ring-making (the paper's section 4.1)."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, overload
 
 import numpy as np
 
 from polkapix.errors import PolkapixError
-from polkapix.kernels.compiled import kernel
 from polkapix.kernels.threads import ordered_map
 from polkapix.limits import checked_nside
 from polkapix.progress import progress
-from polkapix.rings.axis import measure_axis
+from polkapix.rings.batch_binner import BatchBinner, ring_rows
 from polkapix.rings.batches import batches_of
-from polkapix.rings.binning import bin_columns, bin_ring, find_slots, slot_directory
-from polkapix.rings.pace import measure_pace
-from polkapix.rings.rings import RING_ROW, Entries, Rings, concatenate, coupling_type, whole_rings
+from polkapix.rings.cuts import cut_rings
+from polkapix.rings.horns import horn_groups, in_step
+from polkapix.rings.rings import Rings, concatenate, whole_rings
 from polkapix.sphere.dipole import Motion
-from polkapix.sphere.frames import frame_named, rotation
-from polkapix.sphere.pointing import OUT_OF_RANGE, Located, locate_angles
+from polkapix.sphere.frames import frame_named
 from polkapix.sphere.solar import solar_velocity
 from polkapix.timelines.detector import Detector
 from polkapix.timelines.timeline import Timeline
 from polkapix.timelines.velocity import Velocity
+
+Chunks = Timeline | Iterable[Timeline]
+SolarDipole = str | Sequence[float]
 
 
 @dataclass(frozen=True)
@@ -39,28 +41,70 @@ class Half:
         return narrowed
 
 
+@overload
 def make_rings(
-    timeline: Timeline | Iterable[Timeline],
+    timeline: Chunks,
     detector: Detector,
     nside: int,
     frame: str | None = None,
-    solar_dipole: str | Sequence[float] = "planck2018",
+    solar_dipole: SolarDipole = "planck2018",
     *,
     aberration_corrected: bool = False,
-) -> Rings:
+    cut_spikes: bool = True,
+) -> Rings: ...
+@overload
+def make_rings(
+    timeline: Sequence[Chunks],
+    detector: Sequence[Detector],
+    nside: int,
+    frame: str | None = None,
+    solar_dipole: SolarDipole = "planck2018",
+    *,
+    aberration_corrected: bool = False,
+    cut_spikes: bool = True,
+) -> list[Rings]: ...
+def make_rings(
+    timeline: Any,
+    detector: Detector | Sequence[Detector],
+    nside: int,
+    frame: str | None = None,
+    solar_dipole: SolarDipole = "planck2018",
+    *,
+    aberration_corrected: bool = False,
+    cut_spikes: bool = True,
+) -> Rings | list[Rings]:
     """Compress a timeline, or its chunks in time order, to one entry per ring and pixel.
+
+    Given a list of timelines and a list of their detectors, it returns a list of rings. The
+    detectors of one horn then share their dropped samples, as weights by horn need.
 
     frame: of the pixels; the timeline's own if left out.
     solar_dipole: `planck2018`, `wmap5`, or (km/s, Galactic longitude, latitude in degrees).
     aberration_corrected: whether the pointing was corrected for the orbit's aberration.
+    cut_spikes: whether to drop samples far from what the rest of their ring saw there.
     """
-    chunks = [timeline] if isinstance(timeline, Timeline) else timeline
-    rings = rings_of_chunks(
-        chunks, detector, nside, frame, solar_dipole, aberration_corrected=aberration_corrected
-    )
-    if rings is None:
-        raise PolkapixError(f"{detector.name}: no sample has a ring number of 0 or more")
-    return rings
+    alone = isinstance(detector, Detector)
+    detectors = [detector] if isinstance(detector, Detector) else list(detector)
+    given = [timeline] if alone or isinstance(timeline, Timeline) else list(timeline)
+    if len(given) != len(detectors):
+        raise PolkapixError(f"give a timeline for each of {len(detectors)} detectors")
+    chunks = [[each] if isinstance(each, Timeline) else each for each in given]
+    made: dict[int, Rings] = {}
+    for horn in horn_groups(detectors):
+        together = rings_of_horn(
+            [chunks[d] for d in horn],
+            [detectors[d] for d in horn],
+            nside,
+            frame,
+            solar_dipole,
+            aberration_corrected=aberration_corrected,
+            cut_spikes=cut_spikes,
+        )
+        if not together:
+            name = detectors[horn[0]].name
+            raise PolkapixError(f"{name}: no sample has a ring number of 0 or more")
+        made.update(zip(horn, together, strict=True))
+    return made[0] if alone else [made[d] for d in range(len(detectors))]
 
 
 def rings_of_chunks(
@@ -68,26 +112,66 @@ def rings_of_chunks(
     detector: Detector,
     nside: int,
     frame: str | None,
-    solar_dipole: str | Sequence[float],
+    solar_dipole: SolarDipole,
     half: Half | None = None,
     *,
     aberration_corrected: bool = False,
+    cut_spikes: bool = True,
 ) -> Rings | None:
     """As `make_rings`, but None if no sample is in a ring."""
+    options = {"aberration_corrected": aberration_corrected, "cut_spikes": cut_spikes}
+    made = rings_of_horn([chunks], [detector], nside, frame, solar_dipole, half, **options)
+    return made[0] if made else None
+
+
+def rings_of_horn(
+    chunks: Sequence[Iterable[Timeline]],
+    detectors: Sequence[Detector],
+    nside: int,
+    frame: str | None,
+    solar_dipole: SolarDipole,
+    half: Half | None = None,
+    *,
+    aberration_corrected: bool = False,
+    cut_spikes: bool = True,
+) -> list[Rings]:
+    """Each detector's rings from its chunks, with no sample that any of them drops.
+
+    The list is empty if no sample is in a ring.
+    """
     nside = checked_nside(nside)
 
-    def compress(batch: tuple[Timeline, np.ndarray]) -> Rings:
-        target = frame_named(frame or batch[0].frame)
-        return _batch_rings(
-            *batch, detector, nside, target, solar_dipole, half, aberration_corrected
+    def binner(detector: Detector, timeline: Timeline, spans: np.ndarray) -> BatchBinner:
+        time, velocity = timeline.time, timeline.velocity
+        assert not isinstance(velocity, np.ndarray)
+        if velocity:
+            velocity.check_covers(time)
+        target, ghz = frame_named(frame or timeline.frame), detector.frequency_ghz
+        motion = motion_between(
+            velocity, time[0], time[-1], target, solar_dipole, ghz, aberration_corrected
         )
+        table = ring_rows(timeline, spans)
+        spans = half.of(table, time, spans) if half else spans
+        return BatchBinner(timeline, detector, table, spans, nside, target, motion)
 
-    batches = (batch for chunk in chunks for batch in batches_of(chunk))
-    made = progress(ordered_map(compress, batches), f"rings of {detector.name}")
-    blocks = list(whole_rings(made))
+    def compress(batches: Sequence[tuple[Timeline, np.ndarray]]) -> list[Rings]:
+        pairs = zip(detectors, batches, strict=True)
+        return cut_rings([binner(detector, *batch) for detector, batch in pairs], cut_spikes)
+
+    def batches() -> Iterator[Sequence[tuple[Timeline, np.ndarray]]]:
+        for stretch in in_step(chunks, detectors):
+            yield from zip(*map(batches_of, stretch), strict=True)
+
+    names = ", ".join(detector.name for detector in detectors)
+    made = progress(ordered_map(compress, batches()), f"rings of {names}")
+    return [_whole(blocks) for blocks in zip(*made, strict=True)]
+
+
+def _whole(blocks: Sequence[Rings]) -> Rings:
     if len({(block.frame, block.has_dipole, block.unit) for block in blocks}) > 1:
-        raise PolkapixError(f"{detector.name}: chunks differ in frame, unit or having a velocity")
-    return concatenate(blocks) if blocks else None
+        name = blocks[0].detector.name
+        raise PolkapixError(f"{name}: chunks differ in frame, unit or having a velocity")
+    return concatenate(list(whole_rings(blocks)))
 
 
 def motion_between(
@@ -95,7 +179,7 @@ def motion_between(
     start: float,
     stop: float,
     frame: str,
-    solar_dipole: str | Sequence[float],
+    solar_dipole: SolarDipole,
     frequency_ghz: float | None = None,
     aberration_corrected: bool = False,
 ) -> Motion:
@@ -104,114 +188,3 @@ def motion_between(
     orbit = velocity.between(start, stop, frame)
     solar = solar_velocity(solar_dipole, frame)
     return Motion.of(solar, orbit.time, orbit.km_s, frequency_ghz, aberration_corrected)
-
-
-def _batch_rings(
-    timeline: Timeline,
-    spans: np.ndarray,
-    detector: Detector,
-    nside: int,
-    frame: str,
-    solar_dipole: str | Sequence[float],
-    half: Half | None,
-    aberration_corrected: bool,
-) -> Rings:
-    time, velocity, table = timeline.time, timeline.velocity, np.zeros(len(spans), RING_ROW)
-    table["number"] = timeline.ring[spans[:, 0]]
-    table["start"], table["stop"] = time[spans[:, 0]], time[spans[:, 1] - 1]
-    measure_pace(time, timeline.theta, timeline.phi, spans, table)
-    assert not isinstance(velocity, np.ndarray)
-    if velocity:
-        velocity.check_covers(time)
-    motion = motion_between(
-        velocity,
-        time[0],
-        time[-1],
-        frame,
-        solar_dipole,
-        detector.frequency_ghz,
-        aberration_corrected,
-    )
-    entries, bounds = (
-        Entries.empty(time.size, coupling_type(motion)),
-        np.zeros(len(spans) + 1, np.int64),
-    )
-    signal, columns = timeline.signal, np.empty((0, time.size))
-    if timeline.columns:
-        columns = np.array(list(timeline.columns.values()), np.float64)
-        signal = np.where(np.isfinite(columns).all(axis=0), signal, np.nan)
-    means = np.empty(columns.shape, np.float32)
-    fault = _compress(
-        *(time, timeline.theta, timeline.phi, timeline.psi, signal),
-        np.zeros(time.size, bool) if timeline.flag is None else timeline.flag,
-        half.of(table, time, spans) if half else spans,
-        rotation(timeline.frame, frame),
-        frame != timeline.frame,
-        motion,
-        *(nside, detector.sigma is None, table, entries, bounds, columns, means),
-    )
-    if fault >= 0:
-        theta, phi, psi = timeline.theta[fault], timeline.phi[fault], timeline.psi[fault]
-        raise PolkapixError(
-            f"{detector.name}, ring {timeline.ring[fault]}: the angles θ = {theta:.6g}, φ = "
-            f"{phi:.6g}, ψ = {psi:.6g} are out of range. θ is the colatitude, from 0 to π "
-            "radians: state the angles' unit, or flag the sample"
-        )
-    for column in entries:
-        column.resize(bounds[-1], refcheck=False)
-    has_dipole = velocity is not None
-    named = {name: means[c, : bounds[-1]].copy() for c, name in enumerate(timeline.columns)}
-    return Rings(detector, nside, frame, has_dipole, timeline.unit, table, bounds, entries, named)
-
-
-@kernel
-def _compress(
-    time: np.ndarray,
-    theta: np.ndarray,
-    phi: np.ndarray,
-    psi: np.ndarray,
-    signal: np.ndarray,
-    flag: np.ndarray,
-    spans: np.ndarray,
-    matrix: np.ndarray,
-    rotated: bool,
-    motion: Motion,
-    nside: int,
-    measure_noise: bool,
-    table: np.ndarray,
-    entries: Entries,
-    bounds: np.ndarray,
-    columns: np.ndarray,
-    means: np.ndarray,
-) -> int:
-    """Ring by ring, so that its samples stay in the cache. Returns a sample out of range, or −1."""
-    longest, has_dipole = 0, motion.time.size > 0
-    for r in range(len(spans)):
-        longest = max(longest, spans[r, 1] - spans[r, 0])
-    pixels, terms = np.empty(longest, np.int32), np.empty((5, longest), np.float32)
-    located = Located(pixels, terms[0], terms[1], terms[2], terms[3], terms[4])
-    directory = slot_directory(nside)
-    for r in range(len(spans)):
-        ring, size = slice(spans[r, 0], spans[r, 1]), spans[r, 1] - spans[r, 0]
-        angles = theta[ring], phi[ring], psi[ring]
-        if locate_angles(time[ring], *angles, matrix, rotated, motion, nside, located):
-            for i in range(size):
-                if pixels[i] == OUT_OF_RANGE and not flag[ring][i]:
-                    return spans[r, 0] + i
-        measure_axis(theta[ring], phi[ring], flag[ring], matrix, table[r])
-        slots = find_slots(pixels[:size], nside, directory)
-        samples = signal[ring], flag[ring], int(np.int64(0)), size
-        bounds[r + 1] = bin_ring(
-            located,
-            slots,
-            *samples,
-            has_dipole,
-            complex(1),
-            measure_noise,
-            table[r],
-            entries,
-            bounds[r],
-        )
-        if len(columns):
-            bin_columns(columns[:, ring], slots, signal[ring], flag[ring], means, bounds[r])
-    return -1

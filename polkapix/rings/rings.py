@@ -12,11 +12,10 @@ from polkapix.kernels.threads import ordered_map
 from polkapix.sphere.dipole import Motion
 from polkapix.timelines.detector import Detector
 
-# One row per ring. `level` is the mean signal, kept apart so that a large constant costs the
-# entries no digits. `gaps` counts runs of dropped samples, and `stuck` the hits of a constant
-# signal. `spikes` counts the samples cut. For noise_*, see `binning.noise_sums`.
-# `axis` is the unit spin axis in the rings' frame, right-handed about the motion unless
-# `sense_unknown`. `wander` is how far, in rad, the pointing strays from one circle about it.
+# In samples: where a ring measures the structure of its noise.
+LAGS = (1, 2, 3, 5, 8, 13, 21, 34)
+SUSPECTS = 6
+# One row per ring. When parts of a ring join, the fields from `hits` on add up.
 RING_ROW = np.dtype(
     [
         ("number", "<i8"),
@@ -24,16 +23,35 @@ RING_ROW = np.dtype(
         ("stop", "<f8"),
         ("sample_interval", "<f8"),
         ("spin_rate", "<f8"),
+        # The unit spin axis in the rings' frame, right-handed about the motion if that is known.
         ("axis", "<f8", (3,)),
-        ("wander", "<f8"),
         ("sense_unknown", "<i8"),
+        # In rad: the radius of the circle about the axis, and how far the pointing strays from it.
+        ("opening", "<f8"),
+        ("wander", "<f8"),
+        # The mean signal, kept apart so that a large constant costs the entries no digits.
         ("level", "<f8"),
+        # At each lag, half the mean square difference of two samples' noise, and of how many pairs.
+        ("scatter", "<f8", (len(LAGS),)),
+        ("scatter_count", "<i4", (len(LAGS),)),
+        # The range of the entries with several hits, and the typical step between two entries.
+        ("sky_range", "<f8"),
+        ("contrast", "<f8"),
+        # Samples alone in their pixel, and those that stand out most; a size of 0 means none.
+        ("alone", "<i8"),
+        ("suspect_pixel", "<i4", (SUSPECTS,)),
+        ("suspect_size", "<f4", (SUSPECTS,)),
+        # Whether it was searched for spikes, and whether it shares its dropped samples by horn.
+        ("uneven", "<i4"),
+        ("by_horn", "<i4"),
         ("hits", "<i8"),
         ("flagged", "<i8"),
         ("not_finite", "<i8"),
+        # Runs of dropped samples; the hits of a constant signal; and the samples cut as spikes.
         ("gaps", "<i8"),
         ("stuck", "<i8"),
         ("spikes", "<i8"),
+        # See `noise_sums.noise_sums`.
         ("noise_weight", "<f8"),
         ("noise_signal", "<f8"),
         ("noise_cross", "<f8"),
@@ -125,6 +143,12 @@ class Rings:
         return replace(self, table=table, bounds=bounds, entries=entries, columns=columns)
 
 
+def joined_tables(tables: Sequence[np.ndarray]) -> np.ndarray:
+    """As bytes, since numpy would copy them field by field."""
+    as_bytes = [np.ascontiguousarray(table).view(np.uint8) for table in tables]
+    return np.concatenate([np.empty(0, np.uint8), *as_bytes]).view(RING_ROW)
+
+
 def bounds_of(sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 
@@ -141,7 +165,7 @@ def concatenate(blocks: Sequence[Rings]) -> Rings:
     fields = zip(*(block.entries for block in blocks), strict=True)
     return replace(
         blocks[0],
-        table=np.concatenate([block.table for block in blocks], dtype=RING_ROW),
+        table=joined_tables([block.table for block in blocks]),
         bounds=bounds_of(np.concatenate([np.diff(block.bounds) for block in blocks])),
         entries=Entries(*ordered_map(np.concatenate, fields)),
         columns={name: np.concatenate([block.columns[name] for block in blocks]) for name in names},
@@ -189,9 +213,14 @@ def _joined(first: Rings, second: Rings) -> Rings:
         table[name] = both.table[name].sum()
     table["level"] = both.table["level"] @ both.table["hits"] / max(table["hits"][0], 1)
     table["wander"] = _joint_wander(both.table)
+    table["sky_range"], counts = both.table["sky_range"].max(), both.table["scatter_count"]
+    table["scatter_count"] = counts.sum(axis=0)
+    table["scatter"] = (both.table["scatter"] * counts).sum(axis=0) / counts.sum(axis=0).clip(1)
 
     pixel, slot = np.unique(both.entries.pixel, return_inverse=True)
     hits = np.bincount(slot, both.entries.hits)
+
+    _join_suspects(both.table, pixel[hits == 1], table[0])
 
     def mean(values: np.ndarray) -> np.ndarray:
         return np.bincount(slot, values * (both.entries.hits * 1.0)) / hits
@@ -206,10 +235,18 @@ def _joined(first: Rings, second: Rings) -> Rings:
     return replace(both, table=table, bounds=bounds, entries=entries, columns=columns)
 
 
+def _join_suspects(parts: np.ndarray, lone_pixels: np.ndarray, row: np.void) -> None:
+    pixel = parts["suspect_pixel"].ravel()
+    size = parts["suspect_size"].ravel() * np.isin(pixel, lone_pixels)
+    largest = np.argsort(-size)[:SUSPECTS]
+    row["suspect_pixel"], row["suspect_size"] = pixel[largest], size[largest]
+    row["alone"], row["contrast"] = lone_pixels.size, parts["contrast"].max()
+
+
 def _joint_wander(parts: np.ndarray) -> float:
     """Two parts' axes are compared only if each part has turned far enough to know its own."""
     turned = (parts["stop"] - parts["start"]) * parts["spin_rate"]
     if turned.min() < np.pi or not parts["hits"].all():
         return float(parts["wander"][np.argmax(parts["hits"])])
-    apart = np.linalg.norm(np.cross(*parts["axis"]))
+    apart = float(np.linalg.norm(np.cross(*parts["axis"])))
     return float(max(parts["wander"].max(), np.arcsin(min(apart, 1))))

@@ -9,12 +9,14 @@ import numpy as np
 from polkapix.errors import PolkapixError, listing
 from polkapix.limits import MAX_DETECTORS, MAX_RINGS
 from polkapix.rings.degrade import degrade
-from polkapix.rings.rings import RING_ROW, Rings, bounds_of, upgraded_table, whole_rings
-from polkapix.timelines.detector import Detector
+from polkapix.rings.rings import Rings, bounds_of, joined_tables, upgraded_table, whole_rings
+from polkapix.rings.suspects import dropped_pixels, without
+from polkapix.timelines.detector import Detector, horn_of
 
 # A block of one detector's rings, after the index of its first baseline.
 Block = tuple[int, Rings]
 _BLOCK_ENTRIES = 1 << 22
+_SCRAPS = 0.01
 
 
 @dataclass(frozen=True)
@@ -95,16 +97,17 @@ class RingSet:
             )
         tables, kinds, units = [], set(), []
         for d, name in enumerate(names):
-            rows, unit = [np.empty(0, RING_ROW)], ""
+            rows, unit = [], ""
             for block in whole_rings(parts(d)):
-                rows.append(np.array(block.table))
+                rows.append(joined_tables([block.table]))  # A view would keep its file open.
                 kinds.add((block.nside, block.frame, block.has_dipole))
                 unit = block.unit
-            tables.append(np.concatenate(rows, dtype=RING_ROW))
+            tables.append(joined_tables(rows))
             units.append(unit)
             if tables[-1].size > MAX_RINGS:
                 raise PolkapixError(f"{name} has more than {MAX_RINGS} rings: use longer ones")
-        table = np.concatenate(tables, dtype=RING_ROW)
+        lone_spikes = dropped_pixels(tables, [horn_of(detector) for detector in detectors])
+        table = joined_tables(tables)
         _require_samples(table)
         if len(kinds) > 1:
             raise PolkapixError(
@@ -114,22 +117,16 @@ class RingSet:
 
         def blocks() -> Iterator[Block]:
             for d, detector in enumerate(detectors):
-                first = int(baselines.bounds[d])
+                start = first = int(baselines.bounds[d])
                 for whole in whole_rings(parts(d)):
                     for block in _bounded(replace(whole, detector=detector)):
-                        yield first, block
+                        yield first, without(block, lone_spikes[d] - [first - start, 0])
                         first += len(block)
 
         return cls(tuple(detectors), baselines, *kinds.pop(), tuple(units), blocks)._less_dead()
 
     def _less_dead(self) -> "RingSet":
-        """A constant signal is a dead read-out, unless the data hold nothing that could vary."""
-        baselines, table = self.baselines, self.baselines.table
-        dead = table["stuck"] > 0
-        # A few scraps of rings, too short to tell, do not make a detector alive.
-        scraps = baselines.by_detector(table["hits"] * ~dead)
-        dead |= (scraps < 0.01 * baselines.by_detector(table["stuck"]))[baselines.detector]
-        dead &= self.has_dipole or table["hits"][~dead].any()
+        table, dead = self.baselines.table, _dead_rings(self.baselines, self.has_dipole)
         table["stuck"] = table["hits"] * dead
         alive = self.only(~dead) if dead.any() else self
         _require_samples(alive.baselines.table)
@@ -149,7 +146,7 @@ class RingSet:
 
     def only(self, chosen: np.ndarray) -> "RingSet":
         """With no entries in the baselines that are not chosen."""
-        table = self.baselines.table.copy()
+        table = joined_tables([self.baselines.table])
         table["hits"] *= chosen
         subset = self.mapped(lambda first, block: block.only(chosen[first : first + len(block)]))
         return replace(subset, baselines=replace(self.baselines, table=table))
@@ -157,6 +154,18 @@ class RingSet:
     def in_memory(self) -> "RingSet":
         held = list(self.blocks())
         return replace(self, blocks=lambda: iter(held))
+
+
+def _dead_rings(baselines: Baselines, has_dipole: bool) -> np.ndarray:
+    """A constant signal is a dead read-out, unless the data hold nothing that could vary."""
+    hits, stuck_hits = baselines.table["hits"], baselines.table["stuck"]
+    constant = stuck_hits > 0
+    # A few scraps of rings, too short to tell, do not make a detector alive.
+    varying_hits = baselines.by_detector(hits * ~constant)
+    dead_detector = varying_hits < _SCRAPS * baselines.by_detector(stuck_hits)
+    dead = constant | dead_detector[baselines.detector]
+    nothing_varies = not has_dipole and not hits[~dead].any()
+    return np.zeros_like(dead) if nothing_varies else dead
 
 
 def _require_samples(table: np.ndarray) -> None:

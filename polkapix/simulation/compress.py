@@ -1,15 +1,20 @@
 """Simulated samples straight into rings, with no timeline kept."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from polkapix.kernels.threads import ordered_map
 from polkapix.progress import progress
-from polkapix.rings.binning import bin_ring, find_slots, slot_directory
+from polkapix.rings.binning import Slots, bin_ring, find_slots, slot_directory
+from polkapix.rings.cuts import cut_rings
+from polkapix.rings.horns import horn_groups
 from polkapix.rings.make import Half
-from polkapix.rings.rings import RING_ROW, Entries, Rings, concatenate, coupling_type
+from polkapix.rings.rings import RING_ROW, Entries, Rings, concatenate, coupling_type, joined_tables
+from polkapix.rings.samples import Samples
+from polkapix.rings.spikes import mark_spikes
 from polkapix.simulation.scan import Scan
 from polkapix.sphere.dipole import Motion
 from polkapix.sphere.frames import rotation
@@ -25,6 +30,7 @@ class Compression(NamedTuple):
 
     angles_deg: each detector's stated polarizer angle from the scan's direction.
     motion: the one that the rings' dipole terms come from.
+    by_horn: whether the detectors of one horn share their dropped samples.
     """
 
     detectors: Sequence[Detector]
@@ -34,6 +40,8 @@ class Compression(NamedTuple):
     unit: str
     motion: Motion
     half: Half | None = None
+    cut_spikes: bool = True
+    by_horn: bool = False
 
 
 def simulated_rings(
@@ -43,41 +51,70 @@ def simulated_rings(
     wanted: Compression,
 ) -> list[Rings]:
     """`observe(ring)` locates its samples in the wanted pixels, and records each detector."""
-    nside, frame, half = wanted.nside, wanted.frame, wanted.half
-    rows, has_dipole = _ring_table(scan, frame), wanted.motion.time.size > 0
-    turns = np.exp(2j * np.radians(wanted.angles_deg))
-    coupling = coupling_type(wanted.motion)
+    rows, nside, half = _ring_table(scan, wanted.frame), wanted.nside, wanted.half
+    turns, coupling = np.exp(2j * np.radians(wanted.angles_deg)), coupling_type(wanted.motion)
+    everyone = range(len(wanted.detectors))
+    groups = horn_groups(wanted.detectors) if wanted.by_horn else [[d] for d in everyone]
 
     def compress(ring: int) -> list[Rings]:
         located, recordings = observe(ring)
-        slots = find_slots(located.pixel, nside, slot_directory(nside))
-        table, span = rows[ring : ring + 1], np.array([[0, located.pixel.size]])
-        ((first, last),) = half.of(table, scan.times(ring), span) if half else span
-        result = []
-        for detector, turn, (signal, flag) in zip(wanted.detectors, turns, recordings, strict=True):
-            own, entries = table.copy(), Entries.empty(slots.pixel.size, coupling)
-            size = bin_ring(
-                located,
-                slots,
-                signal,
-                flag,
-                first,
-                last,
-                has_dipole,
-                turn,
-                True,
-                own[0],
-                entries,
-                0,
-            )
-            bounds, entries = np.array([0, size]), entries.take(slice(size))
-            result.append(
-                Rings(detector, nside, frame, has_dipole, wanted.unit, own, bounds, entries)
-            )
-        return result
+        table, part = rows[ring : ring + 1], slice(None)
+        if half:
+            part = slice(*half.of(table, scan.times(ring), np.array([[0, located.pixel.size]]))[0])
+            located = Located(*(values[part] for values in located))
+        slots, made = find_slots(located.pixel, nside, slot_directory(nside)), {}
+        for group in groups:
+            binners = []
+            for d in group:
+                signal, flag = (values[part] for values in recordings[d])
+                samples = Samples(
+                    slots.of_sample, signal, flag, located, wanted.motion.time.size > 0
+                )
+                detector = wanted.detectors[d]
+                binners.append(_Binner(wanted, detector, turns[d], coupling, table, samples, slots))
+            made.update(zip(group, cut_rings(binners, wanted.cut_spikes), strict=True))
+        return [made[d] for d in everyone]
 
     made = progress(ordered_map(compress, rings), "simulated rings", len(rings))
     return [concatenate(blocks) for blocks in zip(*made, strict=True)]
+
+
+@dataclass(frozen=True)
+class _Binner:
+    """A `cuts.Binner` for one detector during one ring."""
+
+    wanted: Compression
+    detector: Detector
+    turn: complex
+    coupling: np.dtype
+    table: np.ndarray
+    samples: Samples
+    slots: Slots
+
+    def unusable(self) -> np.ndarray:
+        return self.samples.flag | ~np.isfinite(self.samples.signal)
+
+    def rings(self, dropped: np.ndarray | None) -> Rings:
+        samples = self._less(dropped)
+        table, entries = (
+            joined_tables([self.table]),
+            Entries.empty(self.slots.pixel.size, self.coupling),
+        )
+        size = bin_ring(samples, self.slots, self.turn, True, table[0], entries, 0)
+        nside, frame, unit = self.wanted.nside, self.wanted.frame, self.wanted.unit
+        bounds, entries = np.array([0, size]), entries.take(slice(size))
+        return Rings(self.detector, nside, frame, samples.has_dipole, unit, table, bounds, entries)
+
+    def spikes(
+        self, dropped: np.ndarray | None, table: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        spike = np.zeros(self.samples.signal.size, bool)
+        mark_spikes(self._less(dropped), self.slots.pixel.size, table[0], spike)
+        return spike, np.array([np.count_nonzero(spike)])
+
+    def _less(self, dropped: np.ndarray | None) -> Samples:
+        samples = self.samples
+        return samples if dropped is None else samples._replace(flag=samples.flag | dropped)
 
 
 def _ring_table(scan: Scan, frame: str) -> np.ndarray:
@@ -86,5 +123,6 @@ def _ring_table(scan: Scan, frame: str) -> np.ndarray:
     table["start"], table["stop"] = scan.start, scan.start + (scan.samples - 1) * scan.interval
     table["spin_rate"] = scan.spin_rate
     table["axis"] = scan.basis[:, 2] @ rotation("ecliptic", frame).T
+    table["opening"] = np.radians(scan.settings.opening_deg)
     table["wander"] = np.radians(scan.settings.nutation_arcsec / 3600)
     return table
