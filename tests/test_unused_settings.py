@@ -65,6 +65,14 @@ CASES = [
         nested("simulation.sky.map", {"file": "m"}),
         nested("simulation.sky.map.unit", "K_CMB"),
     ),
+    ("simulation.sky.components", {"co": "m"}, {}, nested("simulation.sky.galaxy", False)),
+    ("simulation.focal_plane.143-1a.noise", {"alpha": 2}, {}, nested("simulation.noise.sigma", 0)),
+    (
+        "simulation.focal_plane.143-1a.efficiency_error",
+        0.01,
+        {},
+        {"detectors": [{"name": "143-1a", "efficiency": 0}]},
+    ),
     ("calibration.calibrator", "orbital", FILES, NO_GAINS),
     ("calibration.nside", 16, FILES, NO_GAINS),
     ("calibration.mask", "m", FILES, NO_GAINS),
@@ -120,7 +128,7 @@ def test_keys_of_masks(mask, key):
 @pytest.mark.parametrize("timelines", [{}, TOAST, {"format": "fits", "psi_includes_angle": True}])
 def test_an_angle_that_is_not_added(timelines):
     (warning,) = warnings_of(FILES, ANGLE, {"timelines": timelines})
-    assert warning.startswith("The angle_deg of 143-1a has no effect")
+    assert warning.startswith("angle_deg of 143-1a has no effect")
 
 
 def test_an_angle_that_is_used_or_comes_with_a_rimo(tmp_path):
@@ -170,3 +178,6 @@ def test_a_name_against_the_configured_frequency(name, frequency, message):
     assert [message in warning for warning in found] == ([True] if message else [])
     no_dipole = merged(given | NO_GAINS, nested("timelines.dipole", "none"))
     assert frequency_warnings(parse_config(no_dipole)) == []
+    assert [f"frequency_ghz of {name}" in w for w in warnings_of(no_dipole)] == [True] * bool(
+        frequency
+    )

@@ -62,7 +62,7 @@ def _detectors(config: Config) -> Iterator[_Unused]:
         return
     from_rimo = _rimo_angles(config.detector_table) if angles else {}
     if names := [name for name, angle in angles.items() if from_rimo.get(name.lower()) != angle]:
-        yield [f"The angle_deg of {listing(names, 6)}"], why, cure
+        yield [f"angle_deg of {listing(names, 6)}"], why, cure
 
 
 def _rimo_angles(path: str | None) -> dict[str, float | None]:
@@ -79,6 +79,10 @@ def _dipole(config: Config) -> Iterator[_Unused]:
         return
     keys = _set(config, "", "solar_dipole") + _set(config.maps, "maps", "solar_dipole")
     source = "timelines" if config.timelines else "simulation"
+    # A simulation also makes its Galaxy at these frequencies, and a table may serve other runs.
+    if config.timelines and not config.detector_table:
+        names = [d.name for d in config.detectors if d.frequency_ghz]
+        keys += [f"frequency_ghz of {listing(names, 6)}"] if names else []
     yield keys, f"{source}.dipole is none", "say which dipole the signal holds"
 
 
@@ -112,6 +116,7 @@ def _simulation(config: Config) -> Iterator[_Unused]:
     if not (simulation := config.simulation):
         return
     yield from _simulated_sky(config, simulation)
+    yield from _simulated_faults(config, simulation)
     noise = simulation.noise
     if noise.sigma == 0 and not noise.is_white:
         keys = _set(noise, "simulation.noise", "alpha", "f_knee", "f_min")
@@ -125,6 +130,19 @@ def _simulation(config: Config) -> Iterator[_Unused]:
         yield keys, "cycloid_radius_deg is 0", "raise that"
 
 
+def _simulated_faults(config: Config, simulation: SimulationSettings) -> Iterator[_Unused]:
+    for detector in config.detectors:
+        entry = simulation.focal_plane[detector.name]
+        path = f"simulation.focal_plane.{detector.name}"
+        if not detector.efficiency:
+            keys = _set(entry, path, "angle_error_deg", "efficiency_error")
+            yield keys, f"{detector.name} is not polarized", "give its efficiency"
+        if entry.noise and simulation.noise.sigma == 0:
+            yield [f"{path}.noise"], "simulation.noise.sigma is 0", "raise that"
+        elif entry.noise:
+            yield from _white_noise(entry.noise, f"{path}.noise")
+
+
 def _white_noise(noise: NoiseShape, path: str) -> Iterator[_Unused]:
     if noise.is_white:
         keys = _set(noise, path, *(k for k in ("alpha", "f_knee", "f_min") if getattr(noise, k)))
@@ -135,6 +153,10 @@ def _white_noise(noise: NoiseShape, path: str) -> Iterator[_Unused]:
 def _simulated_sky(config: Config, simulation: SimulationSettings) -> Iterator[_Unused]:
     sky, path = simulation.sky, "simulation.sky"
     seed = _set(sky, path, seed=simulation.seed)
+    if not sky.galaxy:
+        yield _set(sky, path, "components"), f"{path}.galaxy is false", "set that to true"
+    for name, file in sky.components.items():
+        yield from _sky_file(file, f"{path}.components.{name}")
     beams = []
     for detector in config.detectors:
         entry = simulation.focal_plane[detector.name]
