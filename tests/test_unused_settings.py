@@ -65,6 +65,13 @@ CASES = [
         nested("simulation.sky.map", {"file": "m"}),
         nested("simulation.sky.map.unit", "K_CMB"),
     ),
+    (
+        "simulation.focal_plane.143-1a.bandpass",
+        {"dust": 1},
+        {},
+        nested("simulation.sky.galaxy", False),
+    ),
+    ("simulation.solar_dipole", "wmap5", NO_GAINS, nested("simulation.dipole", "none")),
     ("simulation.sky.components", {"co": "m"}, {}, nested("simulation.sky.galaxy", False)),
     ("simulation.focal_plane.143-1a.noise", {"alpha": 2}, {}, nested("simulation.noise.sigma", 0)),
     (

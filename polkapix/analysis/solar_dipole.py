@@ -86,6 +86,9 @@ def measure_solar_dipole(
     templates: intensity maps, likewise and in any unit; NaN or UNSEEN leaves a pixel out.
     gain_error: the relative error of the gain that all detectors share.
     noise_ratio: the noise power at the spin frequency over its white level.
+
+    The configured dipole's gradient inside the calibration's pixels helps to fix the gains. That
+    pulls the amplitude towards the configured one, by 0.4% of their difference at nside 64.
     """
     if gain_error < 0 or not 0 < noise_ratio < np.inf:
         raise PolkapixError("gain_error cannot be negative, and noise_ratio must be positive")

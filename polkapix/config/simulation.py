@@ -104,14 +104,14 @@ class SkySettings(Settings):
 
     @property
     def component_names(self) -> tuple[str, ...]:
-        """Of the Galaxy that this sky holds."""
-        if self.map or not self.galaxy:
+        """Of this sky's Galaxy. With `galaxy: false` they are empty maps."""
+        if self.map:
             return ()
         return tuple(self.components) or BUILT_IN_COMPONENTS
 
     def check_component(self, name: str) -> None:
         if name not in (known := self.component_names):
-            cure = f"use {listing(known)}" if known else "it needs galaxy: true, and no map"
+            cure = f"use {listing(known)}" if known else "give sky.components, not sky.map"
             raise ValueError(f"the simulated sky has no component {name}: {cure}")
 
 
@@ -192,8 +192,6 @@ class SimulationSettings(Settings):
 
     @model_validator(mode="after")
     def _faults_can_be_made(self) -> Self:
-        if self.solar_dipole and self.dipole == "none":
-            raise ValueError("solar_dipole does not apply with dipole: none")
         for name, entry in self.focal_plane.items():
             for component in entry.bandpass:
                 try:

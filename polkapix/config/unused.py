@@ -78,6 +78,7 @@ def _dipole(config: Config) -> Iterator[_Unused]:
     if config.dipole != "none":
         return
     keys = _set(config, "", "solar_dipole") + _set(config.maps, "maps", "solar_dipole")
+    keys += _set(config.simulation, "simulation", "solar_dipole") if config.simulation else []
     source = "timelines" if config.timelines else "simulation"
     # A simulation also makes its Galaxy at these frequencies, and a table may serve other runs.
     if config.timelines and not config.detector_table:
@@ -137,6 +138,9 @@ def _simulated_faults(config: Config, simulation: SimulationSettings) -> Iterato
         if not detector.efficiency:
             keys = _set(entry, path, "angle_error_deg", "efficiency_error")
             yield keys, f"{detector.name} is not polarized", "give its efficiency"
+        if not simulation.sky.galaxy:
+            keys = _set(entry, path, "bandpass")
+            yield keys, "simulation.sky.galaxy is false", "set that to true"
         if entry.noise and simulation.noise.sigma == 0:
             yield [f"{path}.noise"], "simulation.noise.sigma is 0", "raise that"
         elif entry.noise:

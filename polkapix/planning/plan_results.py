@@ -64,7 +64,7 @@ def publication(plan: Plan, studies: Iterable[Task]) -> Task:
     truth, timelines = {}, []
     if isinstance(origin := plan.origin, SimulatedRings):
         settings["simulation"] = dump(
-            origin.settings, include={"seed", "scan", "gain_drift", "focal_plane"}
+            origin.settings, include={"seed", "scan", "sky", "gain_drift", "focal_plane"}
         )
         skies = {sky.name: sky for sky, _ in origin.horns}
         truth = {"sky": skies.popitem()[1]} if len(skies) == 1 else {}

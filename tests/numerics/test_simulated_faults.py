@@ -165,6 +165,12 @@ def test_a_galaxy_of_the_users_maps(tmp_path):
     assert np.array_equal(np.isnan(lagged.signal), plain.flag)
 
 
+def test_faults_of_a_part_that_is_turned_off_do_nothing():
+    off = {"sky": {"galaxy": False}, "dipole": "none"}
+    faulty = mission({"bandpass": {"dust": 1}}, solar_dipole=FAST, **off)
+    assert np.array_equal(timeline(faulty).signal, timeline(mission(**off)).signal)
+
+
 def test_true_amplitudes():
     efficiencies = {NAME: 0.83, "143-1b": 0.85, "143-5": 0}
     settings = parse_config(
@@ -189,10 +195,9 @@ def test_true_amplitudes():
     ("entry", "simulation", "message"),
     [
         ({"bandpass": {"co": 0.1}}, {}, "no component co: use dust"),
-        ({"bandpass": {"dust": 0.1}}, {"sky": NO_SKY}, "needs galaxy: true"),
+        ({"bandpass": {"dust": 0.1}}, {"sky": {"map": "a.fits"}}, "give sky.components"),
         ({"lag": SLOW_POLE * 11}, {}, "add up to 1.1"),
         ({"noise": {"f_knee": 1}}, {}, "sample_rate_hz of at least 10"),
-        ({}, {"solar_dipole": "wmap5", "dipole": "none"}, "does not apply"),
         ({}, {"sky": {"map": "a.fits", "components": {"dust": "b.fits"}}}, "not both"),
     ],
 )
