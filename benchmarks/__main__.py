@@ -4,7 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import against_peers, scaling, workflow_runs
+from benchmarks import against_peers, many_files, scaling, workflow_runs
 
 BENCHMARKS = {
     "peers": against_peers.destriping,
@@ -13,6 +13,7 @@ BENCHMARKS = {
     "size": scaling.size,
     "monte_carlo": workflow_runs.monte_carlo,
     "planck": workflow_runs.planck,
+    "files": many_files.many_files,
 }
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

@@ -107,8 +107,8 @@ def _checked(file: Path) -> "Run":
 
 def check(file: Path) -> None:
     checked = _checked(file)
-    needs = checked.needs
-    print(checked.plan.size)
+    size, needs = checked.plan.size, checked.needs
+    print(f"{size.detectors} detectors, about {size.rings} rings each, {size.samples:.3g} samples")
     print(needs.table())
     for warning in [*checked.warnings, *checked.changes()]:
         print(f"polkapix: warning: {warning}")

@@ -48,7 +48,7 @@ class Terminal:
         self._running: dict[int, _Job] = {}
         self._failed: dict[Path, str] = {}
         self._warnings: list[str] = []
-        self._has_published = False
+        self._has_published = self._has_succeeded = False
         if self._is_ours:
             for handler in logger.handlers:
                 if handler.name == "DefaultStreamHandler":
@@ -60,6 +60,10 @@ class Terminal:
             self._is_executing = True
         elif hasattr(record, "stats"):
             self._begin(record.stats)
+        elif event == "progress":
+            self._has_succeeded = record.done == record.total
+        elif str(record.msg).startswith("Nothing to be done"):
+            self._has_succeeded = True
         elif event == "job_info" and (job := self._job_of(record)):
             self._running[record.jobid] = job
         elif event == "job_finished" and record.job_id in self._running:
@@ -74,17 +78,16 @@ class Terminal:
             return
         self._is_executing, run = False, self._run
         results = Ownership(run.output)
-        is_current = run.final.path in results.tasks.values() and not self._failed
-        if is_current and self._shows_progress:
-            self._say("" if self._totals else "Nothing to be done.", *gain_lines(run.output))
+        is_current = self._has_succeeded and run.final.path in results.tasks.values()
+        if self._has_succeeded and self._shows_progress:
+            gains = gain_lines(run.output) if is_current else []
+            self._say("" if self._totals else "Nothing to be done.", *gains)
         is_news = self._has_published or (is_current and self._is_ours)
         self._warn([*(results.record.get("warnings", []) if is_news else []), *self._warnings])
         self._say(*self._failures())
-        if self._shows_progress:
-            if is_current:
-                self._say(f"The results are in {run.output}: start with report.html")
-            elif not (self._totals or self._failed):
-                return
+        if self._shows_progress and is_current:
+            self._say(f"The results are in {run.output}: start with report.html")
+        if self._shows_progress and self._totals:
             self._say(*(f"Snakemake's full log: {_nearby(file)}" for file in log_files))
 
     def _lets_through(self, record: logging.LogRecord) -> bool:
@@ -111,7 +114,9 @@ class Terminal:
             return
         self._totals = totals
         if self._shows_progress:
-            self._say(f"polkapix: {self._run.plan.size}")
+            size, output = self._run.plan.size, self._run.output
+            detectors = f"{size.detectors} detector{'s' * (size.detectors > 1)}"
+            self._say(f"polkapix: {size.samples:.3g} samples of {detectors}, into {output}")
         if not self._run.is_up_to_date:
             self._warn([*self._run.warnings, *self._run.changes()])
 

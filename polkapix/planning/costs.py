@@ -18,7 +18,7 @@ _RING_ENTRY_BYTES, _TABLE_ENTRY_BYTES = 28, 32
 _BASE_BYTES = 450e6
 _MAP_FILE_BYTES = 56
 _ENTRIES_PER_THREAD = 1e6
-_OPENING_S = 0.02
+_OPENING_S = 0.008
 
 
 def _cost(memory: float, seconds: float, threads: int = 1, disk: float = 0) -> Cost:
@@ -44,10 +44,6 @@ class Size:
     samples: float
     ring_nside: int
     max_threads: int
-
-    def __str__(self) -> str:
-        detectors = f"{self.detectors} detector{'s' * (self.detectors > 1)}"
-        return f"{detectors}, about {self.rings} rings each, {self.samples:.3g} samples"
 
     @property
     def baselines(self) -> int:

@@ -55,6 +55,12 @@ def test_short_data_are_named_and_method_none_maps_them(tmp_path):
     assert project.table("convergence.csv") == []
 
 
+def test_an_unknown_target_is_not_taken_for_success(finished):
+    outcome = finished.call("run", "out/maps.fits")
+    outcome.assert_refused("out/maps.fits")
+    assert "The results are in" not in outcome.text
+
+
 def test_studies_need_a_simulation_with_both_dipoles(tmp_path):
     project = Project(tmp_path, simulation={"dipole": "none"}, calibration={"method": "none"})
     project.call("run", "studies").assert_refused("polkapix init studies")
