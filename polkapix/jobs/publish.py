@@ -95,9 +95,11 @@ def _replace(job: Job, owned: Ownership, results: dict[str, Any], scratch: Path)
     leaving = [name for name in owned.present if name in new] + withdrawn
     edited = {name: _edited_name(folder / name) for name in leaving if owned.is_edited(name)}
     withdrawn = [name for name in withdrawn if name not in edited]
-    attic = _attic(job) if withdrawn else scratch
+    # The first release recorded no hashes, so any of its results may have been edited.
+    unverified = [name for name in leaving if owned.hashes[name] is None and name != PROVENANCE]
+    attic = _attic(job) if withdrawn or unverified else scratch
     places = {name: scratch / "old" / name for name in leaving}
-    places |= {name: attic / name for name in withdrawn} | edited
+    places |= {name: attic / name for name in withdrawn + unverified} | edited
 
     hashes = dict(owned.hashes) | {PROVENANCE: None}
     for name, entry in results.items():
@@ -113,11 +115,11 @@ def _replace(job: Job, owned: Ownership, results: dict[str, Any], scratch: Path)
                 (folder / parent).rmdir()
     for name, place in edited.items():
         print(f"{WARNING_MARK}{folder / name} had been edited, so that version is kept as {place}")
+    moved = f"moved to {attic}, where they stay until `polkapix clean`"
     if withdrawn:
-        print(
-            f"{WARNING_MARK}this run does not make {in_brief(withdrawn)}. The earlier files are "
-            f"moved to {attic}, where they stay until `polkapix clean`"
-        )
+        print(f"{WARNING_MARK}this run does not make {in_brief(withdrawn)}, so they are {moved}")
+    if unverified:
+        print(f"{WARNING_MARK}the results of an earlier version of polkapix are {moved}")
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:

@@ -129,6 +129,7 @@ def test_the_first_releases_results_are_taken_over(first_run, finished, capsys, 
     kept = {"studies/noise/notes.txt": b"mine"}
     assert_same_results(finished.results(), first_run.results() | kept)
     assert all(any(finished.out.glob(f"work/withdrawn/*/public/{name}")) for name in old)
+    assert any(finished.out.glob("work/withdrawn/*/public/map.fits"))
 
 
 def test_clean_deletes_only_unused_work_and_has_a_dry_run(finished):
