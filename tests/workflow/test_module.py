@@ -45,6 +45,12 @@ def test_a_users_rule_alone_as_the_target(finished):
     finished.snakemake("results/spectrum.txt", "--cores", 2)
     assert len((finished.folder / "results" / "spectrum.txt").read_text().splitlines()) == 12
 
+    write_project(finished, maps={"nside": 4, "splits": ["odd_even"]})
+    finished.snakemake("--cores", 2)
+    write_project(finished, SNAKEFILE.replace("map.fits", "splits/odd_even_null.fits"))
+    with pytest.raises(AssertionError, match="this configuration does not make it"):
+        finished.snakemake("--cores", 2)
+
 
 TWO_MODULES = """
 from polkapix.installation import SNAKEFILE

@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from tests.workflow.project import Project, assert_same_results
+from tests.workflow.project import ROOT, Project, assert_same_results
 
 pytestmark = [
     pytest.mark.slurm,
@@ -75,3 +75,30 @@ def test_a_failing_job_is_retried_with_more_and_points_to_its_log(finished):
     assert "did not converge" in message and message in (finished.folder / log).read_text()
     first, *later = (memory for memory, _ in submitted(outcome))
     assert later == pytest.approx([2 * first, 4 * first], rel=0.05)
+
+
+FORGETFUL = {
+    "scontrol": """
+        /usr/bin/scontrol "$@" | sed 's/^MinJobAge .*/MinJobAge = 8 sec/'
+    """,
+    "squeue": """
+        [[ $1 == '--format=%i|%T' ]] || exec /usr/bin/squeue "$@"
+        SLURM_TIME_FORMAT=%s /usr/bin/squeue '--format=%i|%T|%e' "${@:2}" |
+            awk -F'|' -v now="$(date +%s)" '$2 != "COMPLETED" || now - $3 < 8 {print $1 "|" $2}'
+    """,
+}
+
+
+def test_a_cluster_that_soon_forgets_its_jobs_and_the_profile_from_the_environment(finished):
+    # The cluster is shared with other tests, so these two commands stand in for its MinJobAge.
+    (tools := finished.folder / "bin").mkdir()
+    for name, script in FORGETFUL.items():
+        (tools / name).write_text(f"#!/bin/bash{script}")
+        (tools / name).chmod(0o755)
+    variables = {"PATH": f"{tools}:{os.environ['PATH']}", "SNAKEMAKE_PROFILE": str(ROOT / "slurm")}
+    finished.configure(maps={"nside": 4, "splits": ["odd_even"]})
+    outcome = finished.run(*QUICK[2:], env=os.environ | variables, timeout=400)
+    assert finished.map()[0].shape == (3, 192) and len(submitted(outcome)) == 3
+    # This machine's cores and memory must not limit the cluster's jobs.
+    (limits,) = re.findall(r"Provided resources: (.*)", outcome.log)
+    assert limits == "one_at_a_time=1"
