@@ -50,11 +50,12 @@ class Mission:
             }
         )
         origin, horns = SimulatedRings(config), []
-        for sky, horn in origin.horns:
-            parts = {n: sky_of(origin.component(n, d.name)) for d in horn for n in d.bandpass}
-            seen = sky_of(sky), horn[0].frequency_ghz, parts
+        sky = sky_of(origin.horns[0][0])  # One for all horns, whatever their frequencies.
+        for _, horn in origin.horns:
+            parts = {n: sky_of(origin.component(n)) for d in horn for n in d.bandpass}
+            seen = sky, horn[0].frequency_ghz, parts
             horns.append(Horn(origin.settings, config.solar_velocity, horn, *seen))
-        return cls(origin, horns, horns[0].sky.stokes.T.astype(float))
+        return cls(origin, horns, sky.stokes.T.astype(float))
 
     @property
     def nside(self):
