@@ -101,6 +101,37 @@ def quad(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
 
 
 @intrinsic
+def four(_: Any, array: Any, index: Any) -> Any:
+    """Four successive numbers of a contiguous array, in single or double precision, as a quad."""
+    assert array.dtype in (types.float32, types.float64) and array.layout == "C"
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        number = context.get_value_type(array.dtype)
+        first = _address(context, builder, signature, args, number)
+        stored = ir.VectorType(number, QUAD).as_pointer()
+        values = builder.load(builder.bitcast(first, stored), align=4)
+        return builder.fpext(values, _quad.stored)
+
+    return _quad(array, index), generate
+
+
+@intrinsic
+def transposed(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+    """The columns of the matrix that has these quads for its rows."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = [
+            [_shuffled(builder, args[k], args[k + 1], picks) for k in (0, 2)]
+            for picks in ([0, 4, 2, 6], [1, 5, 3, 7])
+        ]
+        halves = [0, 1, 4, 5], [2, 3, 6, 7]
+        columns = [_shuffled(builder, a, b, picks) for picks in halves for a, b in pairs]
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return types.UniTuple(_quad, QUAD)(*[_quad] * QUAD), generate
+
+
+@intrinsic
 def parts(_: Any, vector: Any) -> Any:
     """The first three numbers of a quad."""
 

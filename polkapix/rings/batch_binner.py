@@ -58,18 +58,20 @@ class BatchBinner:
         motion: Motion,
     ) -> None:
         self._timeline, self._detector, self._frame = timeline, detector, frame
-        self._table, self._spans = table, spans
-        signal, columns = timeline.signal, np.empty((0, len(timeline)))
+        self._part = part = slice(spans[0, 0], spans[-1, 1])
+        self._table, self._spans = table, spans - part.start
+        signal = timeline.signal[part]
+        columns = np.empty((0, signal.size))
         if timeline.columns:
-            columns = np.array(list(timeline.columns.values()), np.float64)
+            columns = np.array([values[part] for values in timeline.columns.values()])
             signal = np.where(np.isfinite(columns).all(axis=0), signal, np.nan)
         self._stretch = _Stretch(
-            time=timeline.time,
-            theta=timeline.theta,
-            phi=timeline.phi,
-            psi=timeline.psi,
+            time=timeline.time[part],
+            theta=timeline.theta[part],
+            phi=timeline.phi[part],
+            psi=timeline.psi[part],
             signal=signal,
-            flag=np.zeros(len(timeline), bool) if timeline.flag is None else timeline.flag,
+            flag=np.zeros(signal.size, bool) if timeline.flag is None else timeline.flag[part],
             columns=columns,
             matrix=rotation(timeline.frame, frame),
             rotated=frame != timeline.frame,
@@ -85,12 +87,13 @@ class BatchBinner:
     def rings(self, dropped: np.ndarray | None) -> Rings:
         stretch, timeline, detector = self._less(dropped), self._timeline, self._detector
         table, bounds = joined_tables([self._table]), np.zeros(len(self._spans) + 1, np.int64)
-        entries = Entries.empty(len(timeline), coupling_type(stretch.motion))
+        entries = Entries.empty(stretch.time.size, coupling_type(stretch.motion))
         means = np.empty(stretch.columns.shape, np.float32)
         fault = _compress(
             stretch, self._spans, detector.sigma is None, table, bounds, entries, means
         )
         if fault >= 0:
+            fault += self._part.start
             theta, phi, psi = timeline.theta[fault], timeline.phi[fault], timeline.psi[fault]
             raise PolkapixError(
                 f"{detector.name}, ring {timeline.ring[fault]}: the angles θ = {theta:.6g}, φ = "
@@ -108,7 +111,7 @@ class BatchBinner:
     def spikes(
         self, dropped: np.ndarray | None, table: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        stretch, spike = self._less(dropped), np.zeros(len(self._timeline), bool)
+        stretch, spike = self._less(dropped), np.zeros(self._stretch.time.size, bool)
         counts, directory = np.zeros(len(table), np.int64), slot_directory(stretch.nside)
         located = Located.empty(int(np.diff(self._spans).max()))
         for r in np.flatnonzero(table["uneven"]):

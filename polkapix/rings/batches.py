@@ -17,7 +17,7 @@ _SCANNED_AT_ONCE = 256
 
 
 def batches_of(timeline: Timeline) -> Iterator[tuple[Timeline, np.ndarray]]:
-    """Each stretch, and the first and past-the-last sample of each of its rings."""
+    """For each stretch: the timeline, and the first and past-the-last sample of its rings."""
     spans, interrupted = _ring_spans(timeline)
     if interrupted:
         repointing = timeline.ring < 0
@@ -28,7 +28,7 @@ def batches_of(timeline: Timeline) -> Iterator[tuple[Timeline, np.ndarray]]:
         start = spans[ring, 0]
         end = max(int(np.searchsorted(spans[:, 1], start + _BATCH_SAMPLES, "right")), ring + 1)
         stop = min(spans[end - 1, 1], start + _LONGEST_BATCH)
-        yield timeline[start:stop], np.minimum(spans[ring:end], stop) - start
+        yield timeline, np.minimum(spans[ring:end], stop)
         if stop < spans[end - 1, 1]:
             spans[ring, 0] = stop + np.argmax(timeline.ring[stop : spans[ring, 1]] >= 0)
         else:

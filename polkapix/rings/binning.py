@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polkapix.kernels.compiled import kernel
-from polkapix.kernels.lanes import QUAD, load, quad, store
+from polkapix.kernels.lanes import QUAD, four, load, quad, store, transposed
 from polkapix.kernels.prefetch import prefetch
 from polkapix.rings.noise_sums import measure_scatter, noise_sums
 from polkapix.rings.rings import COUPLING_UNIT_K, Entries
@@ -15,6 +15,8 @@ from polkapix.rings.suspects import note_suspects
 _FIT_PROBES, _STEP_PROBES, _FAR_IN_STEPS = 32, 8, 1e4
 _RADIX_BITS = 8
 _SAMPLES_AHEAD = 256
+_RUN = 64
+_NO_TERMS = (np.float32(0),) * 3
 _LARGEST_DIRECTORY_NSIDE = 128
 
 
@@ -144,8 +146,9 @@ def bin_ring(
             samples, len(sums)
         )
     measure_scatter(samples, len(sums), gain, measure_noise, row)
-    _screen(samples, sums, base, gain, row)
-    end = _emit(sums, slots.pixel, slots.order, row.level, turn, entries, start)
+    scatter = np.empty(len(sums))
+    end, total = _emit(sums, slots, row.level, turn, base, gain, entries, start, scatter)
+    _screen(entries.hits[start:end], entries.signal[start:end], scatter, total, samples.signal, row)
     note_suspects(entries, start, end, gain, row)
     return end
 
@@ -170,28 +173,36 @@ def _rough_fit(samples: Samples) -> tuple[float, float]:
 
 
 @kernel
-def _screen(samples: Samples, sums: np.ndarray, base: float, gain: float, row: np.record) -> None:
-    """Call the ring uneven if a pixel scatters more than the rest, or lies far beyond them."""
-    total = freedom = worst = extreme = 0.0
-    low, high = np.inf, -np.inf
-    for k in range(len(sums)):
-        hits, inverse = sums[k, 0], 1 / max(sums[k, 0], 1.0)
-        raw = sums[k, 1] - base * hits
-        rest, mean = raw - gain * (sums[k, 4] + sums[k, 5]), raw * inverse
-        scatter = sums[k, 7] - rest * rest * inverse
-        total, freedom = total + scatter, freedom + max(hits - 1, 0.0)
+def _screen(
+    hits: np.ndarray,
+    means: np.ndarray,
+    scatter: np.ndarray,
+    total: float,
+    signal: np.ndarray,
+    row: np.record,
+) -> None:
+    """Call the ring uneven if an entry scatters more than the rest, or lies far beyond them."""
+    # As integers, magnitudes keep their order, and a loop for their largest vectorizes.
+    bits, largest = means.view(np.int32), np.zeros(2, np.int32)
+    extreme = brightest = np.int32(0)
+    for k in range(hits.size):
+        size = np.int32(bits[k] & np.int32(0x7FFFFFFF))
+        extreme, brightest = (
+            max(extreme, size),
+            max(brightest, size if hits[k] > 1 else np.int32(0)),
+        )
+    largest[0], largest[1] = extreme, brightest
+    farthest, row.brightest = np.float64(largest.view(np.float32)[0]), largest.view(np.float32)[1]
+    variance, odd = total / max(row.hits - hits.size, 1) + (1e-5 * farthest) ** 2, 0
+    for k in range(hits.size):
         # χ² passes this once in a few million times.
-        worst = max(worst, scatter / min(2 * hits + 37, 1.25 * hits + 77))
-        extreme = max(extreme, abs(mean))
-        low, high = min(low, mean if hits > 1 else np.inf), max(high, mean if hits > 1 else -np.inf)
-    row.sky_range = max(high - low, 0.0)
+        odd += scatter[k] > variance * min(2.0 * hits[k] + 37, 1.25 * hits[k] + 77)
     # A long run of fill values raises every pixel's scatter, but leaves most steps small.
-    small, signal = 0, samples.signal
+    small = 0
     for probe in range(_STEP_PROBES if signal.size > 1 else 0):
         i = probe_at(probe, _STEP_PROBES, signal.size - 1)
-        small += _FAR_IN_STEPS * abs(signal[i + 1] - signal[i]) < extreme
-    even = worst <= total / max(freedom, 1.0) + (1e-5 * extreme) ** 2 < np.inf
-    row.uneven = not even or small > _STEP_PROBES // 4
+        small += _FAR_IN_STEPS * abs(signal[i + 1] - signal[i]) < farthest
+    row.uneven = odd > 0 or small > _STEP_PROBES // 4 or not variance < np.inf
 
 
 @kernel
@@ -232,43 +243,70 @@ def _accumulate(samples: Samples, base: float, gain: float, sums: np.ndarray) ->
     """
     slot, signal, flag, (_, cos, sin, solar, moving, coupling), has_dipole = samples
     flagged, gaps, dropped, rows, flat = 0, 0, -2, sums.reshape(-1, 1, QUAD), sums.reshape(-1)
-    for i in range(slot.size):
-        prefetch(signal, i + _SAMPLES_AHEAD)
-        y = signal[i]
-        if not usable(slot[i], flag[i], y):
-            flagged, gaps, dropped = flagged + flag[i], gaps + (dropped < i - 1), i
-            continue
-        k, rest = 2 * np.int64(np.uint32(slot[i])), y - base
-        store(rows, k, load(rows, k) + quad(1, y, cos[i], sin[i]))
-        if has_dipole:
-            fixed, varying = np.float64(solar[i]), np.float64(moving[i])
-            rest -= gain * (fixed + varying)
-            store(rows, k + 1, load(rows, k + 1) + quad(fixed, varying, coupling[i], rest * rest))
-        else:
-            flat[QUAD * k + 7] += rest * rest
+    ones, bases = quad(1, 1, 1, 1), quad(base, base, base, base)
+    for first in range(0, slot.size, _RUN):
+        start, sound = np.uintp(first), first + _RUN <= slot.size
+        for ahead in range(0, _RUN, 8):
+            prefetch(signal, first + ahead + _SAMPLES_AHEAD)
+        if sound:
+            for j in range(np.uintp(_RUN)):
+                sound &= usable(slot[start + j], flag[start + j], signal[start + j])
+        # The usual run has no sample to drop, and goes four samples at a time.
+        for i in range(first, first + _RUN * sound, QUAD):
+            ys = four(signal, i)
+            leading = transposed(ones, ys, four(cos, i), four(sin, i))
+            if has_dipole:
+                solars, movings = four(solar, i), four(moving, i)
+                rests = ys - bases - gain * (solars + movings)
+                trailing = transposed(solars, movings, four(coupling, i), rests * rests)
+                for lane in range(QUAD):
+                    k = 2 * np.int64(np.uint32(slot[np.uintp(i + lane)]))
+                    store(rows, k, load(rows, k) + leading[lane])
+                    store(rows, k + 1, load(rows, k + 1) + trailing[lane])
+            else:
+                for lane in range(QUAD):
+                    k = 2 * np.int64(np.uint32(slot[np.uintp(i + lane)]))
+                    store(rows, k, load(rows, k) + leading[lane])
+                    flat[np.uintp(QUAD * k + 7)] += (signal[np.uintp(i + lane)] - base) ** 2
+        for i in range(first + _RUN * sound, min(first + _RUN, slot.size)):
+            if not usable(slot[i], flag[i], signal[i]):
+                flagged, gaps, dropped = flagged + flag[i], gaps + (dropped < i - 1), i
+                continue
+            k, rest = 2 * np.int64(np.uint32(slot[i])), signal[i] - base
+            store(rows, k, load(rows, k) + quad(1, signal[i], cos[i], sin[i]))
+            terms = solar[i], moving[i], coupling[i]
+            fixed, varying, coupled = terms if has_dipole else _NO_TERMS
+            rest -= gain * (np.float64(fixed) + varying)
+            store(rows, k + 1, load(rows, k + 1) + quad(fixed, varying, coupled, rest * rest))
     return flagged, gaps
 
 
 @kernel
 def _emit(
     sums: np.ndarray,
-    pixel: np.ndarray,
-    order: np.ndarray,
+    slots: Slots,
     level: float,
     turn: complex,
+    base: float,
+    gain: float,
     entries: Entries,
     start: int,
-) -> int:
+    scatter: np.ndarray,
+) -> tuple[int, float]:
+    """Also fill `scatter` with each entry's sum of squares about its mean, and return their sum."""
     pixels, hits, signal, cos, sin, solar, moving, coupling = entries
-    end = np.uintp(start)
-    for visit in order:
+    pixel, end, total = slots.pixel, np.uintp(start), 0.0
+    for visit in slots.order:
         k = np.uintp(visit)
-        if sums[k, 0]:
-            scale = 1 / sums[k, 0]
-            weights = complex(sums[k, 2], sums[k, 3]) * turn
-            pixels[end], hits[end], signal[end] = pixel[k], sums[k, 0], sums[k, 1] * scale - level
+        count, y, c, s = sums[k, 0], sums[k, 1], sums[k, 2], sums[k, 3]
+        fixed, varying, coupled, squares = sums[k, 4], sums[k, 5], sums[k, 6], sums[k, 7]
+        if count:
+            scale, weights = 1 / count, complex(c, s) * turn
+            pixels[end], hits[end], signal[end] = pixel[k], count, y * scale - level
             cos[end], sin[end] = weights.real * scale, weights.imag * scale
-            solar[end], moving[end] = sums[k, 4] * scale, sums[k, 5] * scale
-            coupling[end] = np.rint(sums[k, 6] * scale * (1 / COUPLING_UNIT_K))
-            end += np.uintp(1)
-    return np.int64(end)  # type: ignore[return-value]
+            solar[end], moving[end] = fixed * scale, varying * scale
+            coupling[end] = np.rint(coupled * scale * (1 / COUPLING_UNIT_K))
+            rest = y - base * count - gain * (fixed + varying)
+            scatter[end - np.uintp(start)] = squares = squares - rest * rest * scale
+            end, total = end + np.uintp(1), total + squares
+    return np.int64(end), total  # type: ignore[return-value]

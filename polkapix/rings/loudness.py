@@ -1,4 +1,4 @@
-"""Which of a detector's rings are louder or quieter than its typical ones."""
+"""Which of a detector's rings are louder than its typical ones."""
 
 from itertools import pairwise
 
@@ -14,15 +14,15 @@ _NEIGHBOURS = 7
 # In standard errors: a ring that stays out of its neighbours' pool.
 _APART = 3.5
 _LEAST_DIFFERENCE = 1.1
-_QUIETEST = 0.01
-# Noise under this share of the sky's range is rounding, or what the differences left of the sky.
+# Noise under this share of the signal is rounding, or what the differences left of the sky.
 _NOISELESS = 1e-5
 
 
 def relative_variances(table: np.ndarray) -> np.ndarray:
-    """Each ring's noise variance over the typical one; exactly 1 unless it differs significantly.
+    """Each ring's noise variance over the typical one; exactly 1 unless it is clearly louder.
 
-    The typical rings are the quietest that make up a quarter of all.
+    The typical rings are the quietest that make up a quarter of all. None counts as quieter: such
+    a ring is more often half dead, or lucky in where its turns sample the sky.
     """
     relative, pairs = np.ones(len(table)), table["scatter_count"][:, 0]
     measured = np.flatnonzero((pairs >= _LEAST_PAIRS) & (table["hits"] > 0))
@@ -50,14 +50,14 @@ def relative_variances(table: np.ndarray) -> np.ndarray:
     level = np.where(differs(pooled, pooled_freedom, typical), pooled, typical)[stretch]
     own = np.where(differs(variance, freedom, typical), variance, typical)
     level = np.where(differs(variance, freedom, level), own, level)
-    relative[measured] = np.maximum(level / typical, _QUIETEST)
+    relative[measured] = np.maximum(level / typical, 1)
     return _filled_in(relative, measured)
 
 
 def is_noiseless(table: np.ndarray) -> bool:
     if not (measured := (table["scatter_count"][:, 0] > 0) & (table["hits"] > 0)).any():
         return True
-    floor = _NOISELESS * _middle(table["sky_range"][measured])
+    floor = _NOISELESS * _middle(table["brightest"][measured])
     return bool(_middle(table["scatter"][measured, 0]) <= floor**2)
 
 

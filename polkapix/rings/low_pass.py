@@ -8,7 +8,7 @@ from polkapix.rings.rings import LAGS
 _LATE = 5
 REACH = LAGS[_LATE]
 _LEAST_RINGS = 4
-_SIGNIFICANT, _LEAST_RISE = 5.0, 0.1
+_SIGNIFICANT, _LEAST_RISE = 5.0, 0.15
 
 
 def autocovariance(table: np.ndarray) -> np.ndarray | None:

@@ -142,7 +142,7 @@ def rings_of_horn(
     nside = checked_nside(nside)
 
     def binner(detector: Detector, timeline: Timeline, spans: np.ndarray) -> BatchBinner:
-        time, velocity = timeline.time, timeline.velocity
+        time, velocity = timeline.time[spans[0, 0] : spans[-1, 1]], timeline.velocity
         assert not isinstance(velocity, np.ndarray)
         if velocity:
             velocity.check_covers(time)
@@ -151,7 +151,7 @@ def rings_of_horn(
             velocity, time[0], time[-1], target, solar_dipole, ghz, aberration_corrected
         )
         table = ring_rows(timeline, spans)
-        spans = half.of(table, time, spans) if half else spans
+        spans = half.of(table, timeline.time, spans) if half else spans
         return BatchBinner(timeline, detector, table, spans, nside, target, motion)
 
     def compress(batches: Sequence[tuple[Timeline, np.ndarray]]) -> list[Rings]:

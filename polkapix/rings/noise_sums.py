@@ -76,10 +76,7 @@ def measure_scatter(
         room -= (turns - 1) * apart
         stretches = min(stretches, 1 + room // _STRETCH)
         noise, squares = np.empty((stretches, length)), np.empty(stretches * _STRETCH)
-        for k in range(stretches):
-            first = probe_at(k, stretches, max(room - stretches * _STRETCH, 0))
-            first = min(first + k * _STRETCH, room)
-            _between_turns(samples, first, apart, turns, gain, noise[k])
+        _between_turns(samples, room, apart, turns, gain, noise)
         for lag in range(lags):
             _squared_steps(noise, LAGS[lag], squares)
             row.scatter[lag], row.scatter_count[lag] = _trimmed_mean(squares)
@@ -104,9 +101,9 @@ def _samples_apart(slot: np.ndarray, period: float) -> int:
             matches = 0
             for quarter in range(4):
                 first = (slot.size - apart - _STRETCH) * (2 * quarter + 1) // 8
-                here, there = slot[first:], slot[first + apart :]
-                for i in range(_STRETCH // 2):
-                    matches += (here[i] == there[i]) & (here[i] >= 0)
+                here, there = np.uintp(first), np.uintp(first + apart)
+                for i in range(np.uintp(_STRETCH // 2)):
+                    matches += (slot[here + i] == slot[there + i]) & (slot[here + i] >= 0)
             if matches > most:
                 best, most = apart, matches
             if most > 1.5 * _STRETCH:
@@ -116,30 +113,34 @@ def _samples_apart(slot: np.ndarray, period: float) -> int:
     return best
 
 
-@inlined
+@kernel
 def _between_turns(
-    samples: Samples, first: int, apart: int, turns: int, gain: float, noise: np.ndarray
+    samples: Samples, room: int, apart: int, turns: int, gain: float, noise: np.ndarray
 ) -> None:
     """Differences between turns with half a sample's variance; NaN where the pixels differ.
 
-    Turns sample a pixel at slightly different places. A second difference, of three turns, is
-    free of the sky's gradient between them.
+    Each row of `noise` is a stretch that starts in range(room). Turns sample a pixel at slightly
+    different places, but a second difference, of three turns, is free of the sky's gradient.
     """
-    slot, signal, flag, located, has_dipole = samples
-    a, b, c = np.uintp(first), np.uintp(first + apart), np.uintp(first + (turns - 1) * apart)
+    slot, signal, flag, (_, _, _, solar, moving, _), has_dipole = samples
     outer, middle = (12**-0.5, -(3**-0.5)) if turns == 3 else (0.5, -1.0)
-    for i in range(np.uintp(noise.size)):
-        same = (slot[a + i] == slot[b + i]) & (slot[a + i] == slot[c + i]) & (slot[a + i] >= 0)
-        sound = same & (not flag[a + i]) & (not flag[b + i]) & (not flag[c + i])
-        y = signal[a + i]
-        difference = middle * (signal[b + i] - y) + outer * (signal[c + i] - y)
-        noise[i] = difference if sound else np.nan
-    if has_dipole:
-        solar, moving = located.solar, located.moving
-        for i in range(np.uintp(noise.size)):
+    stretches, length, flat = len(noise), np.uintp(noise.shape[1]), noise.reshape(-1)
+    for k in range(stretches):
+        first = min(
+            k * _STRETCH + probe_at(k, stretches, max(room - stretches * _STRETCH, 0)), room
+        )
+        a, b, c = np.uintp(first), np.uintp(first + apart), np.uintp(first + (turns - 1) * apart)
+        out = np.uintp(k) * length
+        for i in range(length):
+            same = (slot[a + i] == slot[b + i]) & (slot[a + i] == slot[c + i]) & (slot[a + i] >= 0)
+            sound = same & (not flag[a + i]) & (not flag[b + i]) & (not flag[c + i])
+            y = signal[a + i]
+            difference = middle * (signal[b + i] - y) + outer * (signal[c + i] - y)
+            flat[out + i] = difference if sound else np.nan
+        for i in range(length if has_dipole else np.uintp(0)):
             near = (solar[b + i] - solar[a + i]) + (moving[b + i] - moving[a + i])
             far = (solar[c + i] - solar[a + i]) + (moving[c + i] - moving[a + i])
-            noise[i] -= gain * (middle * near + outer * far)
+            flat[out + i] -= gain * (middle * near + outer * far)
 
 
 @inlined
@@ -167,10 +168,11 @@ def _trimmed_mean(squares: np.ndarray) -> tuple[float, int]:
             count += squares[k] > 0
         mean = total / max(count, 1)
         for k in range(squares.size):
-            outlying = squares[k] > _OUTLYING * mean
-            squares[k], outliers = (0.0 if outlying else squares[k]), outliers + outlying
+            outliers += squares[k] > _OUTLYING * mean
         if not outliers:
             return mean, count
+        for k in range(squares.size):
+            squares[k] = 0.0 if squares[k] > _OUTLYING * mean else squares[k]
 
 
 @kernel

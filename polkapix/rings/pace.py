@@ -3,6 +3,7 @@
 import numpy as np
 
 from polkapix.kernels.compiled import inlined, kernel
+from polkapix.sphere.trig import sin_cos
 
 
 @kernel
@@ -40,11 +41,9 @@ def _probe(
 
 @inlined
 def _chord(theta: np.ndarray, phi: np.ndarray, a: int, b: int) -> tuple[float, float, float]:
-    return (
-        np.sin(theta[b]) * np.cos(phi[b]) - np.sin(theta[a]) * np.cos(phi[a]),
-        np.sin(theta[b]) * np.sin(phi[b]) - np.sin(theta[a]) * np.sin(phi[a]),
-        np.cos(theta[b]) - np.cos(theta[a]),
-    )
+    (sin_a, cos_a), (sin_b, cos_b) = sin_cos(theta[a]), sin_cos(theta[b])
+    (y_a, x_a), (y_b, x_b) = sin_cos(phi[a]), sin_cos(phi[b])
+    return sin_b * x_b - sin_a * x_a, sin_b * y_b - sin_a * y_a, cos_b - cos_a
 
 
 @inlined

@@ -34,14 +34,14 @@ RING_ROW = np.dtype(
         # At each lag, half the mean square difference of two samples' noise, and of how many pairs.
         ("scatter", "<f8", (len(LAGS),)),
         ("scatter_count", "<i4", (len(LAGS),)),
-        # The range of the entries with several hits, and the typical step between two entries.
-        ("sky_range", "<f8"),
+        # The largest signal of an entry with several hits, and the typical step between entries.
+        ("brightest", "<f8"),
         ("contrast", "<f8"),
         # Samples alone in their pixel, and those that stand out most; a size of 0 means none.
         ("alone", "<i8"),
         ("suspect_pixel", "<i4", (SUSPECTS,)),
         ("suspect_size", "<f4", (SUSPECTS,)),
-        # Whether it was searched for spikes, and whether it shares its dropped samples by horn.
+        # Whether a pixel scatters as a spike would, and whether its horn shares its drops.
         ("uneven", "<i4"),
         ("by_horn", "<i4"),
         ("hits", "<i8"),
@@ -162,14 +162,24 @@ def concatenate(blocks: Sequence[Rings]) -> Rings:
             f"{blocks[0].detector.name}: parts of its timeline differ in their columns: "
             "give every part the same ones"
         )
-    fields = zip(*(block.entries for block in blocks), strict=True)
+    fields = list(zip(*(block.entries for block in blocks), strict=True))
+    bounds = bounds_of(np.concatenate([np.diff(block.bounds) for block in blocks]))
+    entries = _in_one_buffer(bounds[-1], [np.result_type(*{a.dtype for a in f}) for f in fields])
+    list(ordered_map(lambda k: np.concatenate(fields[k], out=entries[k]), range(len(fields))))
     return replace(
         blocks[0],
         table=joined_tables([block.table for block in blocks]),
-        bounds=bounds_of(np.concatenate([np.diff(block.bounds) for block in blocks])),
-        entries=Entries(*ordered_map(np.concatenate, fields)),
+        bounds=bounds,
+        entries=entries,
         columns={name: np.concatenate([block.columns[name] for block in blocks]) for name in names},
     )
+
+
+def _in_one_buffer(size: int, kinds: Sequence[np.dtype]) -> Entries:
+    """The system gives a large block in huge pages, which cost much less to touch."""
+    starts = bounds_of(np.array([-(-size * kind.itemsize // 64) * 64 for kind in kinds]))
+    buffer = np.empty(starts[-1], np.uint8)
+    return Entries(*(np.ndarray(size, kind, buffer, starts[k]) for k, kind in enumerate(kinds)))
 
 
 def whole_rings(blocks: Iterable[Rings]) -> Iterator[Rings]:
@@ -213,7 +223,7 @@ def _joined(first: Rings, second: Rings) -> Rings:
         table[name] = both.table[name].sum()
     table["level"] = both.table["level"] @ both.table["hits"] / max(table["hits"][0], 1)
     table["wander"] = _joint_wander(both.table)
-    table["sky_range"], counts = both.table["sky_range"].max(), both.table["scatter_count"]
+    table["brightest"], counts = both.table["brightest"].max(), both.table["scatter_count"]
     table["scatter_count"] = counts.sum(axis=0)
     table["scatter"] = (both.table["scatter"] * counts).sum(axis=0) / counts.sum(axis=0).clip(1)
 

@@ -12,12 +12,15 @@ from polkapix.rings.samples import GOLDEN, Samples, median, probe_at, quantile, 
 
 # In units of the ring's scatter: a spike; a witness; a glitch's tail; and a source so faint that
 # noise hides its wings.
-_SPIKE, _WITNESS, _TAIL, _FAINT = 7.0, 3.5, 3.0, 50.0
-# The shares of a sample's excess that a strong and a weak witness show.
-_STRONG, _WEAK = 1 / 3, 0.02
+_SPIKE, _WITNESS, _TAIL, _FAINT = 7.0, 3.5, 4.0, 50.0
+# The shares of a sample's excess that a strong and a weak witness show, and a peak's flank.
+_STRONG, _WEAK, _PEAK = 1 / 3, 0.02, 0.2
 # In units of the ring's range. No sky is so bright; a dipole makes that range a known one.
 _FILL, _ABSURD, _ABSURD_WITHOUT_DIPOLE = 1e3, 1e5, 1e7
 _PROBES = 512
+# A pixel with so few samples cannot show by itself that its sky is flat.
+_FEW = 6
+_NEAREST_TURNS = 8
 
 
 class _Ring(NamedTuple):
@@ -53,9 +56,14 @@ def mark_spikes(samples: Samples, slot_count: int, row: np.record, spike: np.nda
     for k in range(slot_count):
         if scale > 0 and _range_of(ring, k) > _SPIKE * scale:
             count += _find_outliers(ring, k, samples, scale, contrast, excess)
-    repeats = row.wander < row.spin_rate * row.sample_interval < 0.5
+    step = row.spin_rate * row.sample_interval
+    repeats = row.wander < step < 0.5
     for i in range(excess.size if count else 0):
-        if excess[i] and not _is_sky(ring, i, excess[i], scale, repeats, count / excess.size):
+        if not excess[i] or _is_sky(ring, i, excess[i], scale, repeats, count / excess.size):
+            continue
+        k = ring.slot[i]
+        few = ring.bounds[k + 1] - ring.bounds[k] <= _FEW
+        if not (few and _follows_the_sky(ring.value, i, excess[i], 2 * np.pi / step, repeats)):
             spike[i] = True
             for direction in (-1, 1):
                 _mark_tail(ring, i, direction, excess[i], scale, spike)
@@ -266,6 +274,31 @@ def _is_sky(ring: _Ring, i: int, excess: float, scale: float, repeats: bool, rat
         return False
     # No other turn took this path, and a beam would have spread a source over the next samples.
     return _residual(ring, i - 1) / excess > faintest or _residual(ring, i + 1) / excess > faintest
+
+
+@inlined
+def _prominence(value: np.ndarray, i: int) -> float:
+    return value[i] - (value[i - 1] + value[i + 1]) / 2 if 0 < i < value.size - 1 else np.nan
+
+
+@kernel
+def _follows_the_sky(
+    value: np.ndarray, i: int, excess: float, period: float, repeats: bool
+) -> bool:
+    """Whether a sample lies on a slope, or on a peak that other turns see, in whatever pixel."""
+    before, after = value[max(i - 1, 0)], value[min(i + 1, value.size - 1)]
+    if (before - value[i]) * excess > 0 or (after - value[i]) * excess > 0:
+        return True
+    # The nearest sample of another turn on either side of it.
+    behind, ahead, earlier, later = -0.5, 0.5, 0, 0
+    for turns in range(-_NEAREST_TURNS, _NEAREST_TURNS + 1 if repeats else -_NEAREST_TURNS):
+        j = i + int(np.rint(turns * period))
+        offset = j - i - turns * period
+        if turns and 0 < j < value.size - 1 and not np.isnan(_prominence(value, j)):
+            behind, earlier = (offset, j) if behind <= offset < 0 else (behind, earlier)
+            ahead, later = (offset, j) if 0 <= offset <= ahead else (ahead, later)
+    own = _prominence(value, i)
+    return _prominence(value, earlier) / own > _PEAK or _prominence(value, later) / own > _PEAK
 
 
 @kernel

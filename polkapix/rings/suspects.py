@@ -82,7 +82,7 @@ def condemned(table: np.ndarray) -> np.ndarray:
     if expected > 0.05 and (cheap or suspects.sum() < 3 * expected + 1):
         return suspects
     typical = np.median(table["contrast"][table["contrast"] > 0])
-    return size > max(_ABSURD * typical, _ABSURD_OVER_CONFIRMED_SKY * table["sky_range"].max())
+    return size > max(_ABSURD * typical, _ABSURD_OVER_CONFIRMED_SKY * table["brightest"].max())
 
 
 def dropped_pixels(tables: Sequence[np.ndarray], horns: Sequence[str]) -> list[np.ndarray]:

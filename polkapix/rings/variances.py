@@ -15,7 +15,7 @@ from polkapix.rings.ringset import Baselines, RingSet
 class RingVariances:
     """Variances are in units of the detector's σ², as `detector_levels` gives it.
 
-    relative: by baseline, its noise variance; exactly 1 unless it differs significantly.
+    relative: by baseline, its noise variance; exactly 1 unless it is clearly above the typical.
     low_pass: by detector, whether neighbouring samples share their noise.
     autocovariance: by detector and lag in samples, that of a typical ring's noise.
     detector, step: by baseline, its detector, and the angle on the sky between its samples.

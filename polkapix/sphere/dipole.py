@@ -47,8 +47,10 @@ class Motion(NamedTuple):
 
     def largest_coupling(self) -> float:
         """A bound, in K, on the term of `dipoles` that needs both motions."""
+        if not self.time.size:
+            return 0.0
         q = self.response[1] * T_CMB + 1 if self.response.size else 1.0
-        orbital = np.sqrt(np.einsum("ij,ij->i", self.orbital, self.orbital).max(initial=0))
+        orbital = np.sqrt(np.einsum("ij,ij->i", self.orbital, self.orbital).max())
         return float(1.2 * T_CMB * (2 * q + 1) * np.linalg.norm(self.solar) * orbital)
 
 
