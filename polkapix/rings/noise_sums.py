@@ -25,7 +25,7 @@ def noise_sums(samples: Samples, slot_count: int) -> tuple[float, float, float, 
     weight, ee, ed, dd = 0.0, 0.0, 0.0, 0.0
     for k in range(_retraced(samples, 0, samples.slot.size, earlier, pairs)):
         e, d = pairs[k, 1], np.float32(pairs[k, 2])
-        weight, ee, ed, dd = weight + pairs[k, 0], ee + e * e, ed + e * d, dd + d * d
+        weight, ee, ed, dd = weight + pairs[k, 0], ee + e * e, ed + e * d, dd + float(d * d)
     return weight, ee, ed, dd
 
 

@@ -102,7 +102,7 @@ def _without_fill_values(samples: Samples, spike: np.ndarray) -> np.ndarray:
 
 @kernel
 def _by_pixel(samples: Samples, slot_count: int, value: np.ndarray) -> _Ring:
-    slot, size = samples.slot, value.size
+    slot, size = samples.slot.astype(np.int64), value.size
     visit, visit_end = np.empty(size, np.int64), np.empty(size, np.int64)
     ends, start, end = np.zeros(slot_count + 2, np.int32), 0, size
     for i in range(size):
@@ -204,7 +204,7 @@ def _residual(ring: _Ring, i: int) -> float:
     """A sample less its pixel's median; NaN if there is no such sample."""
     if not 0 <= i < ring.value.size or np.isnan(ring.value[i]):
         return np.nan
-    k = np.int64(ring.slot[i])
+    k = ring.slot[i]
     if np.isnan(ring.centre[k]):
         ring.centre[k], spread, count = _summary(ring, k, i, i)
         ring.spread[k] = spread if count > 3 else 0.0
@@ -214,7 +214,7 @@ def _residual(ring: _Ring, i: int) -> float:
 @kernel
 def _reference(ring: _Ring, i: int) -> tuple[float, float, int]:
     """`_summary` of the other visits to a sample's pixel, or else of the rest of its own."""
-    k = np.int64(ring.slot[i])
+    k = ring.slot[i]
     if ring.bounds[k + 1] - ring.bounds[k] > 16 + 8 * (ring.visit_end[i] - ring.visit[i]):
         return ring.value[i] - _residual(ring, i), ring.spread[k], 16  # One visit changes little.
     others = _summary(ring, k, ring.visit[i], ring.visit_end[i])
@@ -311,7 +311,7 @@ def _mark_tail(
         if spike[i] or np.isnan(ring.value[i]):
             return
         centre, spread, others = _summary(
-            ring, np.int64(ring.slot[i]), ring.visit[i], ring.visit_end[i]
+            ring, ring.slot[i], ring.visit[i], ring.visit_end[i]
         )
         own = ring.value[i] - (centre if others else base)
         least = _TAIL * max(scale, spread) if others else max(_STRONG * abs(excess), _FAINT * scale)

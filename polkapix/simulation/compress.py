@@ -62,7 +62,8 @@ def simulated_rings(
         if half:
             part = slice(*half.of(table, scan.times(ring), np.array([[0, located.pixel.size]]))[0])
             located = Located(*(values[part] for values in located))
-        slots, made = find_slots(located.pixel, nside, slot_directory(nside)), {}
+        slots = find_slots(located.pixel, nside, slot_directory(nside))
+        made: dict[int, Rings] = {}
         for group in groups:
             binners = []
             for d in group:

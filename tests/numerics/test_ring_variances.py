@@ -9,6 +9,8 @@ from polkapix.formats.archive import load, save
 from polkapix.rings.levels import detector_levels
 from polkapix.rings.ringset import RingSet
 from polkapix.rings.variances import RingVariances, ring_variances
+from polkapix.simulation import observe
+from polkapix.simulation.compress import simulated_rings
 from polkapix.timelines.detector import horn_of
 from tests.numerics.circles import DETECTOR, NSIDE, SIGMA, circles, pixel_hits, plus
 from tests.numerics.missions import NOISELESS, WHITE, Mission
@@ -152,3 +154,16 @@ def test_a_horn_has_one_weight_in_each_ring():
     assert np.array_equal(a[:-1], b[:-1]) and (a[-1], b[-1]) == (1, 0)
     assert a[:-1] == pytest.approx(2 / (loud + 2)[:-1], rel=0.05)
     assert other == pytest.approx(3)
+
+
+def test_a_simulated_horn_shares_its_flags(monkeypatch):
+    def by_horn(scan, rings, observed, wanted):
+        return simulated_rings(scan, rings, observed, wanted._replace(by_horn=True))
+
+    horn = Mission.of(16, flagged_fraction=0.05).horns[0]
+    chunks = list(horn.timelines(range(4)))
+    monkeypatch.setattr(observe, "simulated_rings", by_horn)
+    a, b = horn.rings(range(4), 16, "galactic")
+    flagged = [(each["143-1a"].flag | each["143-1b"].flag).sum() for each in chunks]
+    assert a.table["flagged"].tolist() == b.table["flagged"].tolist() == flagged
+    assert np.array_equal(a.entries.hits, b.entries.hits)
