@@ -77,7 +77,7 @@ class Binding(logging.Handler):
             run.check()
             self._terminal = Terminal(run, logger, workflow.output_settings, self.is_module)
             if not self.is_module:
-                limits.default_to_all_cores(workflow)
+                limits.default_to_this_machine(workflow)
         logger.handlers.insert(0, self)
         logger.addFilter(_is_worth_logging)
 
@@ -117,13 +117,13 @@ class Binding(logging.Handler):
         super().close()
 
     def _before_the_graph(self) -> None:
+        run = self.planned
         for target in self._file_targets():
-            if target in self.planned.earlier.hashes and not self.planned.maker_of(target):
-                raise PolkapixError(unmade_message(self.run, target))
-        if self.planned and not self.workflow.dryrun:
-            self.run.forget_broken_batches()
-        if self.workflow.local_exec and not self.is_module:
-            limits.default_to_all_memory(self.workflow)
+            if target in run.earlier.hashes and not run.maker_of(target):
+                raise PolkapixError(unmade_message(run, target))
+        # The workflow does not know its executor yet.
+        if not self.workflow.output_settings.dryrun:
+            run.forget_broken_batches()
 
     def _before_the_first_job(self) -> None:
         self.run.start(on_this_machine=self.workflow.local_exec)

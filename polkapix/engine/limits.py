@@ -10,16 +10,15 @@ from polkapix.planning.fit_check import local_memory_gb
 _LOOKS = 4
 
 
-def default_to_all_cores(workflow: Any) -> None:
+def default_to_this_machine(workflow: Any) -> None:
     """Only a cluster's executor has a count of nodes: for a local run, --jobs means --cores."""
     settings = workflow.resource_settings
-    if settings.cores is None and settings.nodes is None:
+    if settings.nodes is not None:
+        return
+    if settings.cores is None:
         usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
         settings.cores = len(usable) or os.cpu_count() or 1
         workflow.register_resource("_cores", settings.cores)
-
-
-def default_to_all_memory(workflow: Any) -> None:
     if not any(name.startswith("mem") for name in workflow.global_resources.keys()):  # noqa: SIM118
         workflow.register_resource("mem_mb", int(1e3 * local_memory_gb()))
 

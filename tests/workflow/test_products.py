@@ -68,6 +68,7 @@ def test_the_terminal_shows_stages_then_gains_then_results(first_run):
     words = ["simulated_rings", "iteration 1", "solution", f"143-1a  {gain:#.7g}", "results are in"]
     places = [next(i for i, line in enumerate(lines) if word in line) for word in words]
     assert places == sorted(places)
+    assert re.search(r"Provided resources: .*mem_mb", first_run.outcome.log)
     assert "rule map:" in (first_run.folder / lines[-1].split(": ")[1]).read_text()
 
 

@@ -101,4 +101,4 @@ def test_a_cluster_that_soon_forgets_its_jobs_and_the_profile_from_the_environme
     assert finished.map()[0].shape == (3, 192) and len(submitted(outcome)) == 3
     # This machine's cores and memory must not limit the cluster's jobs.
     (limits,) = re.findall(r"Provided resources: (.*)", outcome.log)
-    assert limits == "one_at_a_time=1"
+    assert "mem_mb" not in limits and "cores" not in limits
