@@ -50,11 +50,16 @@ solar_dipole: planck2018
 rings: {nside: 64, frame: galactic}
 
 destriping:
-  mask: {masked_fraction: 0.05, rank_by: intensity}
+  noise: {alpha: 1.5, f_knee: 0.22}
 
-calibration:
-  method: joint
-  mask: {masked_fraction: 0.2, rank_by: intensity}
+# No mask: the bandpass and the angles are measured on the bright sky.
+calibration: {method: joint}
+
+templates:
+  - {kind: sky, name: dust} # In a simulation, its own dust. For your data, add map: FILE.
+  - {kind: angle}
+  - {kind: efficiency}
+  - {kind: lag, time_constants_s: [0.5, 1.5, 4.5]}
 
 maps:
   splits: [odd_even]

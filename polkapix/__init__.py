@@ -7,7 +7,7 @@ from polkapix.errors import PolkapixError
 from polkapix.version import __version__
 
 if TYPE_CHECKING:
-    from polkapix.api import calibrate, destripe, project
+    from polkapix.api import calibrate, destripe, project, write_map
     from polkapix.rings.make import make_rings
     from polkapix.timelines.detector import Detector
     from polkapix.timelines.timeline import Timeline
@@ -21,6 +21,7 @@ __all__ = [
     "destripe",
     "make_rings",
     "project",
+    "write_map",
 ]
 
 # Imported on first use, so that the Snakefile and short jobs do not pay for numba.
@@ -31,6 +32,7 @@ _HOMES = {
     "calibrate": "api",
     "destripe": "api",
     "project": "api",
+    "write_map": "api",
 }
 
 

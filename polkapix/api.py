@@ -1,26 +1,41 @@
 """The Python interface to the stages that follow ring-making."""
 
 import warnings
-from collections.abc import Iterable
-from dataclasses import replace
-from typing import Literal
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 
+from polkapix.arguments import check_choice, noise_setting, nside_within, template_settings
+from polkapix.checks.check import Check
+from polkapix.checks.examine import examine
 from polkapix.errors import PolkapixError
-from polkapix.limits import MAX_GAIN_STEPS, checked_nside
-from polkapix.rings.levels import detector_levels
+from polkapix.limits import MAX_GAIN_STEPS
 from polkapix.rings.rings import Rings
 from polkapix.rings.ringset import RingSet
 from polkapix.solve.entries import CALIBRATORS, sort_by_pixel
-from polkapix.solve.gains import Gains
+from polkapix.solve.first_guess import first_guess
+from polkapix.solve.harmonics import NoiseSpectrum
 from polkapix.solve.iteration import Calibration, Solution, destripe_once, iterate
 from polkapix.solve.maps import SkyMap, project_rings
 from polkapix.solve.masks import kept_pixels
-from polkapix.solve.notes import solution_notes
+from polkapix.solve.model import Instrument
 from polkapix.solve.offsets import Destriper
-from polkapix.solve.operator import SkyModel
 from polkapix.solve.per_detector import check_separable
+from polkapix.solve.sky_model import SkyModel
+from polkapix.solve.templates.carried import with_map_columns
+
+Noise = Literal["measured"] | Mapping[str, Any] | None
+
+
+@dataclass(frozen=True)
+class CheckedSolution(Solution):
+    """With the outcome of every check, and the maps that its `sky` templates were made from."""
+
+    checks: tuple[Check, ...] = field(default=(), repr=False)
+    template_maps: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
 
 
 def destripe(
@@ -31,7 +46,10 @@ def destripe(
     mask: np.ndarray | None = None,
     solver: str = "cg",
     tolerance: float = 1e-8,
-) -> Solution:
+    noise: Noise = None,
+    robust_weights: bool = True,
+    weights: str = "detector",
+) -> CheckedSolution:
     """Solve one offset per detector and ring, with the detectors' gains held fixed.
 
     nside: of the sky's intensity; the rings' if left out.
@@ -39,14 +57,18 @@ def destripe(
     mask: a NESTED map in the rings' frame, at any nside; 1 keeps a pixel.
     solver: `cg` or `direct`.
     tolerance: the relative residual at which `cg` stops. Rings hold seven digits.
+    noise: `measured`, or a spectrum such as {"alpha": 1.5, "f_knee": 0.2}, as a prior on the noise
+        within rings.
+    robust_weights: whether each ring is weighted by its own noise.
+    weights: `horn` gives both detectors of a horn one weight.
     """
     if not 1e-14 <= tolerance <= 1e-2:
         raise PolkapixError(f"tolerance must be from 1e-14 to 0.01, not {tolerance}")
     ring_set = RingSet.of(rings)
     destriper = _destriper(ring_set, nside, polarization_nside, mask, solver)
     destriper = replace(destriper, tolerance=tolerance)
-    gains = Gains.first_guess(ring_set.baselines, detector_levels(ring_set))
-    return _with_warnings(destripe_once(destriper, gains))
+    start = first_guess(ring_set, 1, (), robust_weights, _by_horn(weights))
+    return _solved(destriper, start, noise_setting(noise))
 
 
 def calibrate(
@@ -61,28 +83,43 @@ def calibrate(
     solver: str = "cg",
     tolerance: float = 1e-7,
     max_iterations: int = 20,
-) -> Solution:
+    templates: Sequence[Mapping[str, Any] | str] = (),
+    noise: Noise = None,
+    robust_weights: bool = True,
+    weights: str = "detector",
+) -> CheckedSolution:
     """Solve offsets and gains in turn until no gain moves by `tolerance`.
 
-    method: `joint`, or the paper's `per_detector`.
+    method: `joint`, the paper's `per_detector`, or `none` to fit the templates alone.
     calibrator: `total`, `non_stationary` or `orbital`.
     gain_steps: gains for each detector, over runs of rings of equal count; `joint` only.
+    templates: as in the configuration. A `map` may also be an array: I, or I, Q and U, NESTED
+        and in the rings' frame.
     The other arguments are those of `destripe`, and serve both stages.
     """
-    _check_choice("method", method, ("joint", "per_detector"))
-    _check_choice("calibrator", calibrator, CALIBRATORS)
+    check_choice("method", method, ("joint", "per_detector", "none"))
+    check_choice("calibrator", calibrator, CALIBRATORS)
     if gain_steps not in range(1, (MAX_GAIN_STEPS if method == "joint" else 1) + 1):
         raise PolkapixError(f"gain_steps must be 1, or up to {MAX_GAIN_STEPS} with method joint")
     if not (tolerance > 0 and max_iterations >= 1):
         raise PolkapixError("tolerance and max_iterations must be positive")
     ring_set = RingSet.of(rings)
-    if not ring_set.has_dipole:
+    if method != "none" and not ring_set.has_dipole:
         raise PolkapixError("these timelines had no velocity, so no dipole: only destripe applies")
-    destriper = _destriper(ring_set, nside, polarization_nside, mask, solver)
-    check_separable(destriper.sky)
-    gains = Gains.first_guess(ring_set.baselines, detector_levels(ring_set), gain_steps)
-    calibration = Calibration(destriper, method, calibrator)
-    return _with_warnings(iterate(destriper, calibration, gains, tolerance, max_iterations))
+    prior, (settings, maps) = (
+        noise_setting(noise, method),
+        template_settings(templates, method, ring_set),
+    )
+    destriper = _destriper(
+        with_map_columns(ring_set, maps), nside, polarization_nside, mask, solver
+    )
+    if method != "none":
+        check_separable(destriper.sky)
+    start = first_guess(ring_set, gain_steps, settings, robust_weights, _by_horn(weights))
+    fit = None
+    if method != "none" or any(fitted.is_free for fitted in start.templates):
+        fit = _Fit(method, calibrator, tolerance, max_iterations)
+    return replace(_solved(destriper, start, prior, fit), template_maps=maps)
 
 
 def project(
@@ -93,16 +130,25 @@ def project(
     solar_dipole: str = "remove",
     polarization: bool = True,
 ) -> SkyMap:
-    """Coadd calibrated rings, less their offsets and the orbital dipole.
+    """Coadd calibrated rings, less the fitted terms and the orbital dipole.
 
     rings: those that were solved, or some of their detectors.
     solar_dipole: `remove` or `keep`.
     polarization: False maps intensity alone.
     """
-    _check_choice("solar_dipole", solar_dipole, ("remove", "keep"))
+    check_choice("solar_dipole", solar_dipole, ("remove", "keep"))
     ring_set = RingSet.of(rings)
-    nside = _nside_within(nside, ring_set.nside, "nside", "the rings'")
+    nside = nside_within(nside, ring_set.nside, "nside", "the rings'")
+    ring_set = with_map_columns(ring_set, getattr(solution, "template_maps", {}))
     return project_rings(ring_set, solution, nside, solar_dipole == "keep", polarization)
+
+
+def write_map(path: str | Path, sky: SkyMap, convention: str = "cosmo") -> None:
+    """Write a map as the workflow's map.fits. The convention `iau` negates U."""
+    from polkapix.formats import map_files
+
+    check_choice("convention", convention, ("cosmo", "iau"))
+    map_files.write_map(path, sky, {"convention": convention, "solar_dipole": sky.solar_dipole})
 
 
 def _destriper(
@@ -112,30 +158,51 @@ def _destriper(
     mask: np.ndarray | None,
     solver: str,
 ) -> Destriper:
-    _check_choice("solver", solver, ("cg", "direct"))
-    nside = _nside_within(nside, rings.nside, "nside", "the rings'")
+    check_choice("solver", solver, ("cg", "direct"))
+    nside = nside_within(nside, rings.nside, "nside", "the rings'")
     coarse = nside if polarization_nside == "same" else polarization_nside
     if coarse is not None:
-        coarse = _nside_within(coarse, nside, "polarization_nside", "the intensity's")
+        coarse = nside_within(coarse, nside, "polarization_nside", "the intensity's")
     if mask is not None and np.ndim(mask) != 1:
         raise PolkapixError("mask must be one NESTED HEALPix map, as an array")
     kept = None if mask is None else kept_pixels(np.ma.filled(mask, 0), nside)
     return Destriper(SkyModel(sort_by_pixel(rings, nside), coarse, kept), solver)
 
 
-def _nside_within(nside: int | None, finest: int, name: str, whose: str) -> int:
-    nside = finest if nside is None else checked_nside(nside, name)
-    if nside > finest:
-        raise PolkapixError(f"{name} {nside} is finer than {whose} {finest}: lower it")
-    return nside
+def _by_horn(weights: str) -> bool:
+    check_choice("weights", weights, ("detector", "horn"))
+    return weights == "horn"
 
 
-def _check_choice(name: str, value: str, choices: Iterable[str]) -> None:
-    if value not in choices:
-        raise PolkapixError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+@dataclass(frozen=True)
+class _Fit:
+    method: str
+    calibrator: str
+    tolerance: float
+    max_iterations: int
 
 
-def _with_warnings(solution: Solution) -> Solution:
-    for note in solution_notes(solution):
-        warnings.warn(note, stacklevel=3)
-    return solution
+def _solved(
+    destriper: Destriper,
+    start: Instrument,
+    noise: NoiseSpectrum | Literal["measured"] | None,
+    fit: _Fit | None = None,
+) -> CheckedSolution:
+    """The steps of the workflow's rules, from the first guess to the checks."""
+
+    def solve(destriper: Destriper, start: Instrument) -> tuple[Calibration | None, Solution]:
+        if fit is None:
+            return None, destripe_once(destriper, start)
+        calibration = Calibration(destriper, fit.method, fit.calibrator)
+        return calibration, iterate(
+            destriper, calibration, start, fit.tolerance, fit.max_iterations
+        )
+
+    if isinstance(noise, NoiseSpectrum):
+        destriper = replace(destriper, noise=(noise,) * len(start.gains.names))
+    solution, _, checks = examine(destriper, *solve(destriper, start))
+    for check in checks:
+        if check.failed:
+            warnings.warn(check.message, stacklevel=3)
+    own = {each.name: getattr(solution, each.name) for each in fields(solution)}
+    return CheckedSolution(**own, checks=tuple(checks))

@@ -14,7 +14,8 @@ from polkapix.kernels.lanes import LANES
 from polkapix.rings.ringset import RingSet
 from polkapix.simulation.noise import DetectorNoise
 from polkapix.solve.entries import sort_by_pixel
-from polkapix.solve.operator import OffsetOperator, SkyModel
+from polkapix.solve.operator import OffsetOperator
+from polkapix.solve.sky_model import SkyModel
 from polkapix.sphere.dipole import Motion, dipoles
 from polkapix.sphere.pointing import Located, locate_angles, locate_vectors
 

@@ -1,7 +1,9 @@
 """One Monte Carlo realization: noise on noiseless rings, then the stages of a normal run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,11 +22,14 @@ from polkapix.rings.ringset import RingSet
 from polkapix.simulation.noise import DetectorNoise
 from polkapix.solve.chain import Chain
 from polkapix.solve.diagnostics import correlated_error
+from polkapix.solve.entries import sort_by_pixel
 from polkapix.solve.gains import Gains
-from polkapix.solve.iteration import Solution, destripe_once, iterate
+from polkapix.solve.iteration import Calibration, Solution, destripe_once, iterate
 from polkapix.solve.maps import SkyMap
+from polkapix.solve.model import NO_DIPOLE, FittedTemplate, Instrument, Model, Subtraction
 from polkapix.solve.offsets import Destriper, Offsets
 from polkapix.solve.per_detector import check_separable, pixel_gains
+from polkapix.solve.views import RingView
 from polkapix.sphere.pixels import nested_shift
 
 
@@ -47,15 +52,16 @@ class Realization:
     spectra: np.ndarray | None = None
     white_levels: np.ndarray | None = None
     pixel_gains: np.ndarray | None = None
+    templates: tuple[FittedTemplate, ...] = ()
 
 
 @dataclass(frozen=True)
 class _KnownOffsets(Destriper):
     """For calibration alone: the true offsets, which are 0."""
 
-    def offsets(self, gains: Gains, earlier: Offsets | None = None) -> Offsets:
-        zero = 0 * gains.of_baseline
-        relative = -self.sky.table.baselines.table["level"] / gains.of_baseline
+    def offsets(self, instrument: Instrument, earlier: Offsets | None = None) -> Offsets:
+        gains, zero = instrument.gains, 0 * instrument.gains.of_baseline
+        relative = -self.sky.entries.baselines.table["level"] / gains.of_baseline
         return Offsets(zero, relative, np.where(np.isnan(zero), -1, 0), np.empty(0))
 
 
@@ -76,6 +82,7 @@ class Campaign:
     seed: int
     guess_is_used: bool = True
     noise_scale: float = 1.0
+    templates: Sequence[Mapping[str, Any]] = ()
     _phases: dict[int, SpinPhases] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
@@ -95,12 +102,17 @@ class Campaign:
             for d, name in enumerate(baselines.names)
         ]
 
+        variances = self.truth.variances
+        loudness = None if variances is None else np.sqrt(variances.at(self.rings.nside))
+
         def add_noise(first: int, block: Rings) -> Rings:
             d = baselines.detector[first]
             values = white_on_rings(noises[d], block)
             if not shape.is_white:
                 values += correlated_on_rings(noises[d], block, self._spin_phases(first, block))
             values *= self.noise_scale * self.truth.sigma[d]
+            if loudness is not None:
+                values *= np.repeat(loudness[first : first + len(block)], np.diff(block.bounds))
             values += block.entries.signal
             return replace(block, entries=block.entries._replace(signal=values.astype(np.float32)))
 
@@ -115,18 +127,8 @@ class Campaign:
         keep_maps: Callable[[SkyMap, SkyMap], None] | None = None,
     ) -> Realization:
         """`keep_maps` is given the map and its residual."""
-        rings, chain = self.noisy_rings(index, self.noise), self.chain
-        destriper, calibration = chain.stages(rings)
-        if calibration is None:
-            assert destriper is not None
-            solution = destripe_once(
-                destriper, self.first_guess if self.guess_is_used else self.truth
-            )
-        else:
-            check_separable(calibration.destriper.sky)
-            destriper = destriper or _KnownOffsets(calibration.destriper.sky)
-            limits = chain.tolerance, chain.max_iterations
-            solution = iterate(destriper, calibration, self.first_guess, *limits)
+        rings = self.noisy_rings(index, self.noise)
+        calibration, solution = self._solved(rings)
         gains = solution.gains
         if not self.guess_is_used:
             gains = self.first_guess.fitted(self._true_steps(), None)
@@ -138,6 +140,7 @@ class Campaign:
             solution.gain_history if calibration else gains.value[None],
             solution.offset_history,
             solution.offsets.value if keep_offsets else None,
+            templates=tuple(replace(fitted, learnt=None) for fitted in solution.fitted_templates),
         )
         if keep_maps and calibration:
             sky, calibrator = calibration.destriper.sky, calibration.calibrator
@@ -145,17 +148,45 @@ class Campaign:
             record = replace(record, pixel_gains=maps)
         if not (spectra or keep_maps):
             return record
-        del destriper, calibration
+        del calibration
         made, residual = self._maps(index, rings, solution)
         if keep_maps:
             keep_maps(made, residual)
         return replace(record, spectra=power_spectra(residual), white_levels=white_levels(made))
 
+    def _solved(self, rings: RingSet) -> tuple[Calibration | None, Solution]:
+        chain, start = self.chain, self.first_guess if self.guess_is_used else self.truth
+        instrument = Instrument.first_guess(start, self.templates)
+        destriper, calibration = chain.stages(rings)
+        if calibration is None:
+            assert destriper is not None
+            if not self.guess_is_used and self.templates:
+                instrument = replace(self._noiseless.instrument, gains=self.truth)
+            return None, destripe_once(destriper, instrument)
+        if calibration.method != "none":
+            check_separable(calibration.destriper.sky)
+        destriper = destriper or _KnownOffsets(calibration.destriper.sky)
+        limits = chain.tolerance, chain.max_iterations
+        return calibration, iterate(destriper, calibration, instrument, *limits)
+
+    @cached_property
+    def _noiseless(self) -> Solution:
+        """The templates' true amplitudes are those that the rings ask for without noise."""
+        stage = self.chain.calibration or self.chain.destriping
+        assert stage is not None
+        destriper = stage.on(sort_by_pixel(self.rings, stage.nside))
+        start = Instrument.first_guess(self.truth, self.templates)
+        if not any(fitted.is_free for fitted in start.templates):
+            return destripe_once(destriper, start)
+        limits = self.chain.tolerance, self.chain.max_iterations
+        return iterate(destriper, Calibration(destriper, "none"), start, *limits)
+
     def _maps(self, index: int, rings: RingSet, solution: Solution) -> tuple[SkyMap, SkyMap]:
         made = self.project(rings, solution)
         white = rings if self.noise.is_white else self.noisy_rings(index, NoiseShape(alpha=0))
-        perfect = replace(solution.offsets, value=0 * solution.offsets.value)
-        reference = self.project(white, replace(solution, gains=self.truth, offsets=perfect))
+        perfect = replace(solution.offsets, value=0 * solution.offsets.value, harmonics=None)
+        true = self._noiseless if self.templates else solution
+        reference = self.project(white, replace(true, gains=self.truth, offsets=perfect))
         return made, residual_map(made, reference.iqu)
 
     def _true_steps(self) -> np.ndarray:
@@ -169,18 +200,24 @@ class Campaign:
         return phases
 
 
-def rings_of_sky(rings: RingSet, sky: SkyMap, gains: Gains) -> RingSet:
+def rings_of_sky(rings: RingSet, sky: SkyMap, instrument: Instrument) -> RingSet:
     """The rings that the same pointing would record from a map, which holds no dipole."""
     stokes, shift = np.where(sky.solved, sky.iqu, 0), nested_shift(rings.nside, sky.nside)
     stokes[0] -= sky.solved[0] * stokes[0].sum() / max(sky.solved[0].sum(), 1)
-    gain, table = np.nan_to_num(gains.of_baseline), rings.baselines.table.copy()
+    gain, table = np.nan_to_num(instrument.gains.of_baseline), rings.baselines.table.copy()
     table["level"] = 0
+    less_templates = Subtraction(Model(rings.baselines, instrument, dipole=NO_DIPOLE), rings.nside)
 
     def observe(first: int, block: Rings) -> Rings:
         entries = block.entries
         i, q, u = stokes[:, entries.pixel >> shift]
         seen = i + block.detector.efficiency * (q * entries.cos + u * entries.sin)
         seen += entries.solar.astype(float) + entries.moving
+        if instrument.templates:
+            silent = replace(block, entries=entries._replace(signal=0 * entries.signal))
+            negated = np.empty_like(seen)
+            less_templates(RingView(silent, first + np.arange(len(block))), negated)
+            seen -= negated
         seen *= np.repeat(gain[first : first + len(block)], np.diff(block.bounds))
         return replace(block, entries=entries._replace(signal=seen.astype(np.float32)))
 

@@ -210,6 +210,7 @@ class TimelineFiles(Settings):
     convention: Convention | None = None
     angle_unit: AngleUnit | None = None
     psi_includes_angle: bool | None = None
+    aberration_corrected: bool = False
     time_unit: TimeUnit | None = None
     time_origin_mjd: float | None = None
     flag_bits: Bits | None = None

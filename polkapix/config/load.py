@@ -1,12 +1,12 @@
 """From a file or a mapping to a resolved configuration, with errors that name the key."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, get_args
 
 import yaml
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from polkapix.config.schema import Config, DetectorSettings
 from polkapix.errors import PolkapixError, listing
@@ -38,6 +38,18 @@ def parse_config(given: Mapping[str, Any]) -> Config:
         raise PolkapixError("\n  ".join(faults)) from None
     except ValueError as error:
         raise PolkapixError(str(error)) from None
+
+
+def parse_part(key: str, kind: Any, given: Any, check: Callable[[Any], None]) -> Any:
+    """One setting by itself, for the Python interface."""
+    try:
+        check(parsed := TypeAdapter(kind).validate_python(given))
+    except ValidationError as error:
+        faults = (fault | {"loc": (key, *fault["loc"])} for fault in error.errors())
+        raise PolkapixError("\n  ".join(map(_describe, faults))) from None
+    except ValueError as error:
+        raise PolkapixError(str(error)) from None
+    return parsed
 
 
 def varied(config: Config, **changes: Any) -> Config:

@@ -24,10 +24,17 @@ from polkapix.config.stages import (
     SkyModelSettings,
     StudySettings,
 )
+from polkapix.config.templates import (
+    SkyTemplateSettings,
+    TemplateSettings,
+    check_prior,
+    check_templates,
+    is_fitted,
+)
 from polkapix.errors import listing
-from polkapix.limits import MAX_DETECTORS
+from polkapix.limits import MAX_DETECTORS, MAX_TEMPLATES
 from polkapix.sphere.solar import SOLAR_DIPOLES
-from polkapix.timelines.detector import HIGHEST_GHZ, LOWEST_GHZ
+from polkapix.timelines.detector import HIGHEST_GHZ, LOWEST_GHZ, Detector, horn_of
 
 Model = TypeVar("Model", bound=Settings)
 SkyStage = TypeVar("SkyStage", bound=SkyModelSettings)
@@ -86,6 +93,9 @@ class Config(Settings):
     rings: RingSettings = RingSettings()
     destriping: DestripingSettings = DestripingSettings()
     calibration: CalibrationSettings = CalibrationSettings()
+    templates: Annotated[list[TemplateSettings], Field(max_length=MAX_TEMPLATES)] = Field(
+        default_factory=list
+    )
     maps: MapSettings = MapSettings()
     monte_carlo: MonteCarloSettings = MonteCarloSettings()
     covariance: CovarianceSettings = CovarianceSettings()
@@ -117,6 +127,24 @@ class Config(Settings):
             return SOLAR_DIPOLES[dipole]
         return dipole.speed_km_s, dipole.longitude_deg, dipole.latitude_deg
 
+    @property
+    def horns(self) -> dict[str, str]:
+        """By detector."""
+        return {d.name: horn_of(Detector(d.name, horn=d.horn)) for d in self.detectors}
+
+    @property
+    def fits_templates(self) -> bool:
+        return any(map(is_fitted, self.templates))
+
+    @property
+    def sky_templates(self) -> list[SkyTemplateSettings]:
+        return [each for each in self.templates if isinstance(each, SkyTemplateSettings)]
+
+    @property
+    def timeline_columns(self) -> list[str]:
+        """Those that templates need."""
+        return sorted({each.column for each in self.templates if hasattr(each, "column")})
+
     def resolved(self) -> "Config":
         """With every implied value written out. Raises ValueError, naming the key."""
         detectors, nside = _detectors(self), self.rings.nside
@@ -137,7 +165,7 @@ class Config(Settings):
             ),
         }
         config = self.model_copy(update=sections)
-        for check in (_check_resolutions, _check_dipole, _check_names, _check_noise):
+        for check in (_check_resolutions, _check_dipole, _check_names, _check_noise, _check_terms):
             check(config)
         return config
 
@@ -214,6 +242,32 @@ def _check_dipole(config: Config) -> None:
         )
     if config.simulation and config.calibration.gain_steps > config.simulation.scan.rings:
         raise ValueError("calibration.gain_steps: more steps than the simulation has rings")
+
+
+def _check_terms(config: Config) -> None:
+    check_templates(config.templates, config.calibration.method)
+    try:
+        check_prior(config.destriping.noise, config.calibration.method)
+    except ValueError as error:
+        raise ValueError(f"destriping.noise: {error}") from None
+    if config.simulation and config.timeline_columns:
+        raise ValueError("templates: the kind timeline reads your files, and a simulation has none")
+    simulated = config.simulation.sky.component_names if config.simulation else ()
+    for sky in config.sky_templates:
+        if sky.map is None and sky.label not in simulated:
+            known = f", or name it after a simulated component: {listing(simulated)}" * bool(
+                simulated
+            )
+            raise ValueError(f"templates: give the map of {sky.label}{known}")
+    polarized = sum(bool(d.efficiency) for d in config.detectors)
+    for template in config.templates:
+        if template.kind in ("angle", "efficiency") and (
+            polarized < 2 or config.calibration.polarization_nside is None
+        ):
+            raise ValueError(
+                f"templates: {template.label} compares detectors on Q and U, so it needs two "
+                "polarized ones, and a calibration.polarization_nside"
+            )
 
 
 def _check_names(config: Config) -> None:

@@ -17,6 +17,7 @@ from polkapix.config.base import (
 )
 from polkapix.config.inputs import MapFile
 from polkapix.config.simulation import NoiseShape
+from polkapix.config.templates import Noise
 from polkapix.limits import MAX_GAIN_STEPS, MAX_REALIZATIONS
 
 Count = Annotated[int, Field(ge=1)]
@@ -77,6 +78,7 @@ PolarizationNside = Annotated[
 class RingSettings(Settings):
     nside: Nside = 64
     frame: Frame = "galactic"
+    cut_spikes: bool = True
 
 
 class SkyModelSettings(Settings):
@@ -89,6 +91,9 @@ class DestripingSettings(SkyModelSettings):
     solver: Annotated[Literal["cg", "direct"], Keyword] = "cg"
     tolerance: Annotated[float, Field(ge=1e-14, le=1e-2)] = 1e-10
     max_steps: Count = 2000
+    noise: Noise = None
+    robust_weights: bool = True
+    weights: Annotated[Literal["detector", "horn"], Keyword] = "detector"
 
 
 class CalibrationSettings(SkyModelSettings):

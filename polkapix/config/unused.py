@@ -12,6 +12,7 @@ from polkapix.config.inputs import MapFile, TimelineFiles
 from polkapix.config.schema import Config
 from polkapix.config.simulation import FocalPlaneEntry, NoiseShape, SimulationSettings
 from polkapix.config.stages import RankedMask
+from polkapix.config.templates import NoisePrior
 from polkapix.errors import listing
 from polkapix.formats.tables import is_fits
 from polkapix.units import kelvin_per_unit
@@ -90,6 +91,9 @@ def _dipole(config: Config) -> Iterator[_Unused]:
 def _timelines(config: Config) -> Iterator[_Unused]:
     if not (timelines := config.timelines):
         return
+    if timelines.dipole != "total":
+        keys = _set(timelines, "timelines", "aberration_corrected")
+        yield keys, "the signal holds no orbital dipole", "set timelines.dipole to total"
     if timelines.columns:
         if timelines.columns.latitude:
             keys = _set(timelines.columns, "timelines.columns", "theta")
@@ -188,7 +192,7 @@ def _sky_file(file: MapFile, path: str) -> Iterator[_Unused]:
 
 def _stages(config: Config) -> Iterator[_Unused]:
     destriping, calibration = config.destriping, config.calibration
-    has_templates = bool(getattr(config, "templates", None))
+    has_templates = config.fits_templates
     stages = ["destriping", "calibration"]
     if calibration.method == "none" and not has_templates:
         stages.pop()
@@ -210,6 +214,11 @@ def _stages(config: Config) -> Iterator[_Unused]:
             yield keys, "no detector is polarized", "give the detectors' efficiency"
         elif name == "calibration" and calibration.method == "per_detector" and not has_templates:
             yield keys, "method: per_detector fits the intensity alone", "choose joint"
+    if destriping.weights == "horn" and len(set(config.horns.values())) == len(config.detectors):
+        yield ["destriping.weights"], "no two detectors share a horn", "give each detector's horn"
+    if isinstance(prior := destriping.noise, NoisePrior) and not (prior.alpha and prior.f_knee):
+        keys = _set(prior, "destriping.noise", "f_min", "form")
+        yield keys, "the noise is white", "give alpha and f_knee"
     if destriping.solver == "direct":
         covariance = config.covariance.offsets or config.covariance.map_nside
         takes_steps = calibration.method == "joint" or has_templates or covariance

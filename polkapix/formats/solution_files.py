@@ -16,6 +16,7 @@ from polkapix.solve.maps import UNSEEN
 
 # A FITS table has at most 999 columns.
 _DETECTORS_PER_FILE = 400
+_COUNTS = ("hits", "flagged", "not_finite", "spikes")
 
 
 def write_solution(folder: Path, solution: Solution, diagnostics: Diagnostics) -> None:
@@ -40,16 +41,13 @@ def write_solution(folder: Path, solution: Solution, diagnostics: Diagnostics) -
     )
     write_csv(
         folder / "detectors.csv",
-        ["detector", "sigma", "first_gain", "spin_noise_ratio", "hits", "flagged", "not_finite"],
+        ["detector", "sigma", "first_gain", "spin_noise_ratio", *_COUNTS],
         zip(
             gains.names,
             gains.sigma,
             np.fmax.reduce(solution.gain_history[0], axis=1),
             diagnostics.spin_noise_ratio,
-            *(
-                baselines.by_detector(baselines.table[count]).astype(np.int64)
-                for count in ("hits", "flagged", "not_finite")
-            ),
+            *(baselines.by_detector(baselines.table[count]).astype(np.int64) for count in _COUNTS),
             strict=True,
         ),
     )
@@ -61,6 +59,8 @@ def write_solution(folder: Path, solution: Solution, diagnostics: Diagnostics) -
         "HITS": baselines.table["hits"],
         "CHI2": diagnostics.chi_square,
         "OUTLIER": diagnostics.outlier,
+        "SPIKES": baselines.table["spikes"],
+        "NOISE": relative_noise(gains),
     }
     with create_fits(folder / "offsets.fits") as fits:
         fits.write(None, header=version_cards())
@@ -68,6 +68,38 @@ def write_solution(folder: Path, solution: Solution, diagnostics: Diagnostics) -
         fits.write(columns, units=units, extname="OFFSETS", header=version_cards())
     if gains.covariance is not None:
         _write_matrix(folder / "gain_covariance.fits", gains.covariance, labels, {})
+    if solution.fitted_templates:
+        _write_templates(folder, solution)
+
+
+def relative_noise(gains: Gains) -> np.ndarray:
+    """By baseline: the white noise that it is weighted by, over its detector's σ."""
+    return (
+        np.ones(gains.step.size) if gains.variances is None else np.sqrt(gains.variances.relative)
+    )
+
+
+def _write_templates(folder: Path, solution: Solution) -> None:
+    names, fitted = solution.gains.names, solution.fitted_templates
+    rows = [
+        (each.name, names[d], amplitude, each.error[d, part], each.template.parts[part])
+        for each in fitted
+        for (d, part), amplitude in np.ndenumerate(each.amplitude)
+    ]
+    columns = ["template", "detector", "amplitude", "error", "time_constant_s"]
+    write_csv(folder / "templates.csv", columns, rows)
+    if solution.covariance is not None:
+        gains = gain_labels(solution.gains)
+        free = [row for row in rows if solution.templates[row[0]].is_free]
+        labels = {
+            "term": ["gain"] * gains["detector"].size + [row[0] for row in free],
+            "detector": [*gains["detector"], *(row[1] for row in free)],
+            "first_ring": [*gains["first_ring"], *[gains["first_ring"].min()] * len(free)],
+            "last_ring": [*gains["last_ring"], *[gains["last_ring"].max()] * len(free)],
+            "time_constant_s": [np.nan] * gains["detector"].size + [row[4] for row in free],
+        }
+        arrays = {name: np.array(column) for name, column in labels.items()}
+        _write_matrix(folder / "template_covariance.fits", solution.covariance, arrays, {})
 
 
 def gain_labels(gains: Gains) -> dict[str, np.ndarray]:

@@ -24,9 +24,9 @@ def change_path(folder: Path, iteration: int | str) -> Path:
 
 
 def walk(settings: Mapping[str, Any], finished_change: Callable[[int], str | Path]) -> list[float]:
-    """Each iteration's change, up to the one that ends them. None is needed for fixed gains."""
+    """Each iteration's change, up to the last. There is none if nothing is fitted."""
     changes: list[float] = []
-    while settings["method"] != "none" and not is_finished(
+    while "calibration" in settings and not is_finished(
         changes, settings["tolerance"], settings["max_iterations"]
     ):
         changes.append(json.loads(Path(finished_change(len(changes) + 1)).read_text()))

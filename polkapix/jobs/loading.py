@@ -1,24 +1,42 @@
 """The library's objects, from a job's settings and inputs."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from polkapix.formats.archive import load, read_archive
 from polkapix.jobs.job import Job
+from polkapix.jobs.loading_rings import rings_of
 from polkapix.rings.ringset import RingSet
 from polkapix.solve.chain import StageSettings
 from polkapix.solve.entries import SortedEntries
+from polkapix.solve.harmonics import NoiseSpectrum
 from polkapix.solve.iteration import Calibration, Solution
 from polkapix.solve.maps import SkyMap, project_rings
 from polkapix.solve.offsets import Destriper
+from polkapix.solve.templates.carried import template_map, with_map_columns
 
 
 @cache
-def table_in(path: Path) -> SortedEntries:
+def entries_in(path: Path) -> SortedEntries:
     return load(path, SortedEntries)
+
+
+def template_maps(job: Job, frame: str, nside: int) -> dict[str, np.ndarray]:
+    """The maps of the `sky` templates, in that frame and no finer than that nside."""
+    skies = {name: read_archive(path) for name, path in job.inputs["template_maps"].items()}
+    return {
+        name: template_map(s["stokes"].T, s["frame"], frame, nside) for name, s in skies.items()
+    }
+
+
+def rings_with_maps(job: Job, files: Mapping[str, Sequence[Path]] | None = None) -> RingSet:
+    rings = rings_of(job, files)
+    return with_map_columns(rings, template_maps(job, rings.frame, rings.nside))
 
 
 def mask_in(path: Path | None) -> Any:
@@ -28,13 +46,15 @@ def mask_in(path: Path | None) -> Any:
 def stage_of(job: Job, name: str) -> StageSettings | None:
     if name not in job.settings:
         return None
-    return StageSettings(**job.settings[name], mask=mask_in(job.inputs[name]["mask"]))
+    settings = dict(job.settings[name])
+    noise = (NoiseSpectrum(**prior),) if (prior := settings.pop("noise")) else ()
+    return StageSettings(**settings, mask=mask_in(job.inputs[name]["mask"]), noise=noise)
 
 
 def destriper_of(job: Job, name: str = "destriping") -> Destriper:
     stage = stage_of(job, name)
     assert stage is not None
-    return stage.on(table_in(job.inputs[name]["table"]))
+    return stage.on(entries_in(job.inputs[name]["entries"]))
 
 
 def calibration_of(job: Job) -> Calibration:

@@ -1,6 +1,7 @@
 """A Monte Carlo campaign, from a job's settings and inputs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -11,10 +12,16 @@ from polkapix.config.simulation import NoiseShape, SimulationSettings
 from polkapix.formats.archive import load
 from polkapix.formats.map_files import read_map
 from polkapix.jobs.job import Job
-from polkapix.jobs.loading import projected, realization_paths, solution_in, stage_of
-from polkapix.jobs.loading_rings import rings_of
+from polkapix.jobs.loading import (
+    projected,
+    realization_paths,
+    rings_with_maps,
+    solution_in,
+    stage_of,
+)
 from polkapix.rings.levels import Levels, first_gains
 from polkapix.rings.ringset import RingSet
+from polkapix.rings.variances import ring_variances
 from polkapix.simulation.truth import true_gains
 from polkapix.solve.chain import Chain
 from polkapix.solve.gains import Gains
@@ -24,34 +31,38 @@ def campaign_of(job: Job) -> Campaign:
     settings = job.settings
     rings, truth = _simulated_truth(job) if "simulation" in settings else _solved_truth(job)
     levels = Levels(truth.sigma, first_gains(rings))
+    guess = Gains.first_guess(rings.baselines, levels, settings["gain_steps"])
     keys = ("method", "calibrator", "tolerance", "max_iterations")
     method = {key: settings[key] for key in keys if key in settings}
     return Campaign(
         rings,
         truth,
-        Gains.first_guess(rings.baselines, levels, settings["gain_steps"]),
+        replace(guess, variances=truth.variances),
         Chain(stage_of(job, "destriping"), stage_of(job, "calibration"), **method),
         partial(projected, job),
         NoiseShape(**settings["noise"]),
         settings["seed"],
         guess_is_used=settings["stage"] != "destriping",
         noise_scale=settings["noise_scale"],
+        templates=settings["templates"],
     )
 
 
 def _simulated_truth(job: Job) -> tuple[RingSet, Gains]:
-    rings, simulation = rings_of(job), SimulationSettings(**job.settings["simulation"])
+    rings, simulation = rings_with_maps(job), SimulationSettings(**job.settings["simulation"])
     detectors = list(zip(rings.baselines.names, job.settings["simulated"], strict=True))
     values = np.concatenate([true_gains(simulation, name, d["true_gain"]) for name, d in detectors])
-    return rings, Gains.by_ring(
-        rings.baselines, values, np.array([d["sigma"] for _, d in detectors])
-    )
+    gains = Gains.by_ring(rings.baselines, values, np.array([d["sigma"] for _, d in detectors]))
+    if job.settings["by_horn"]:
+        gains = replace(gains, variances=ring_variances(rings, by_horn=True, measured=False))
+    return rings, gains
 
 
 def _solved_truth(job: Job) -> tuple[RingSet, Gains]:
-    gains = solution_in(job.inputs["solution"]).gains
+    instrument = solution_in(job.inputs["solution"]).instrument
     sky, _ = read_map(job.inputs["map"] / "public" / "map.fits")
-    return rings_of_sky(rings_of(job).only(np.isfinite(gains.of_baseline)), sky, gains), gains
+    rings = rings_with_maps(job).only(np.isfinite(instrument.gains.of_baseline))
+    return rings_of_sky(rings, sky, instrument), instrument.gains
 
 
 def realizations_in(batches: Sequence[Path]) -> list[Realization]:

@@ -15,7 +15,7 @@ def sky_arrays(settings: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of a `Sky`. The user's maps are taken as they are, with no beam or scaling."""
     sky, only = SkySettings(**settings["sky"]), settings.get("component")
     if sky.map:
-        given = read_sky(sky.map)
+        given = read_sky(sky.map, settings.get("any_unit", False))
         iqu = resampled(given.values, min(sky.nside or given.nside, given.nside))
         return {"stokes": chosen_stokes(iqu, sky), "frame": given.frame}
     assert sky.nside is not None

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ class Source(NamedTuple):
     files: list[dict[str, Any]]
     samples: int
     rings: int
+    warnings: Sequence[str] = ()
 
 
 class CheckedInputs:
@@ -35,7 +37,9 @@ class CheckedInputs:
             d.name: None if d.angle_deg is None else math.radians(d.angle_deg)
             for d in config.detectors
         }
-        identity: list[Any] = [code_digest([Path(__file__)]), marks, angles]
+        columns = config.timeline_columns
+        frequencies = {d.name: d.frequency_ghz for d in config.detectors}
+        identity: list[Any] = [code_digest([Path(__file__)]), marks, angles, columns, frequencies]
         identity += (
             [timelines.model_dump(), *map(fingerprint, side_files(timelines))] if timelines else []
         )
@@ -51,14 +55,19 @@ class CheckedInputs:
             from polkapix.readers.read import check_sources
 
             self.sources = [
-                Source([marks[path] for path in found.source], int(found.samples), int(found.rings))
-                for found in check_sources(timelines, angles)
+                Source(
+                    [marks[p] for p in found.source],
+                    int(found.samples),
+                    int(found.rings),
+                    found.warnings,
+                )
+                for found in check_sources(timelines, angles, columns, frequencies)
             ]
         for key, file in maps.items():
             from polkapix.formats.healpix_maps import check_map
 
             with prefixed(key):
-                check_map(file, is_mask=key.endswith(".mask"))
+                check_map(file, key.endswith(".mask"), any_unit=key.startswith("templates"))
 
     def remember(self) -> None:
         write_text(self.record, json.dumps(self.sources))
@@ -70,6 +79,7 @@ def _map_files(config: Config) -> dict[str, MapFile]:
         sky = config.simulation.sky
         files["simulation.sky.map"] = sky.map
         files |= {f"simulation.sky.components[{name}]": f for name, f in sky.components.items()}
+    files |= {f"templates[{each.label}].map": each.map for each in config.sky_templates}
     for stage in ("destriping", "calibration"):
         if isinstance(mask := getattr(config, stage).mask, RankedMask):
             files[f"{stage}.mask.template"] = mask.template

@@ -6,8 +6,11 @@ takes.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from polkapix.config.schema import Config
+from polkapix.config.templates import is_fitted
 from polkapix.limits import MOST_HELD_ENTRIES
 from polkapix.planning.tasks import Cost
 
@@ -19,6 +22,8 @@ _BASE_BYTES = 450e6
 _MAP_FILE_BYTES = 56
 _ENTRIES_PER_THREAD = 1e6
 _OPENING_S = 0.008
+# Of a ring under a noise prior: an offset and 24 harmonics.
+_PRIOR_AMPLITUDES = 49
 
 
 def _cost(memory: float, seconds: float, threads: int = 1, disk: float = 0) -> Cost:
@@ -35,6 +40,29 @@ def in_turn(costs: Sequence[Cost]) -> Cost:
     return Cost(max(memory), sum(seconds), max(threads), sum(disk))
 
 
+class Terms(NamedTuple):
+    """What the model holds beyond offsets and gains.
+
+    columns: of the fitted templates. carried: those that the sorted entries hold.
+    """
+
+    columns: int = 0
+    carried: int = 0
+    prior: bool = False
+
+    @classmethod
+    def of(cls, config: Config) -> "Terms":
+        fitted = filter(is_fitted, config.templates)
+        columns = sum(len(getattr(each, "time_constants_s", [0])) for each in fitted)
+        carried = len(config.sky_templates) + len(config.timeline_columns)
+        return cls(columns, carried, config.destriping.noise is not None)
+
+    @property
+    def per_ring(self) -> int:
+        """Amplitudes, at most."""
+        return _PRIOR_AMPLITUDES if self.prior else 1
+
+
 @dataclass(frozen=True)
 class Size:
     """Of all detectors together, but `rings`, which is each one's."""
@@ -44,6 +72,7 @@ class Size:
     samples: float
     ring_nside: int
     max_threads: int
+    terms: Terms = field(default_factory=Terms)
 
     @property
     def baselines(self) -> int:
@@ -81,38 +110,49 @@ class Size:
         )
 
     def pass_over_rings(self, nside: int = 0) -> Cost:
-        """With the pixel table at `nside`, if any."""
+        """With the sorted entries at `nside`, if any."""
         memory = 3 * self._blocks + _TABLE_ENTRY_BYTES * self.entries(nside) + 1000 * nside**2
         return _cost(
             memory, 1e-7 * self.entries(self.ring_nside), self.threads(self.entries(nside))
         )
 
-    def pixel_table(self, nside: int) -> Cost:
-        table = _TABLE_ENTRY_BYTES * self.entries(nside) + 192 * nside**2
+    def sorted_entries(self, nside: int) -> Cost:
+        table = (_TABLE_ENTRY_BYTES + 4 * self.terms.carried) * self.entries(nside) + 192 * nside**2
         entries = self.entries(self.ring_nside)
         return _cost(
             table + 300 * nside**2 + self._blocks, 1e-7 * entries, self.threads(entries), table
         )
 
     def _solving_bytes(self, nside: int, gain_steps: int, dense: bool) -> float:
-        columns = self.baselines * self.detectors * gain_steps
-        matrices = 56 * columns + 48 * (self.detectors * gain_steps) ** 2 + 4200 * self.baselines
-        entries = (_TABLE_ENTRY_BYTES + 18) * self.entries(nside)
-        return entries + 12 * 120 * nside**2 + matrices + dense * 8 * self.baselines**2
+        terms, amplitudes = self.terms, self.detectors * (gain_steps + self.terms.columns)
+        rows = self.baselines * terms.per_ring
+        matrices = 56 * rows * amplitudes + 48 * amplitudes**2 + 4200 * self.baselines
+        matrices += terms.prior * 55_000 * self.baselines + 5000 * terms.columns * self.baselines
+        per_entry = (
+            _TABLE_ENTRY_BYTES + 18 + 4 * terms.columns + 8 * terms.carried + 16 * terms.prior
+        )
+        maps = 12 * (200 if terms.columns else 120) * nside**2
+        return per_entry * self.entries(nside) + maps + matrices + dense * 8 * rows**2
 
     def _solving_seconds(self, nside: int, gain_steps: int, dense: bool) -> float:
-        passes = 100 + 5 * self.detectors * gain_steps + dense * self.baselines / 4
-        return 4e-9 * passes * self.entries(nside) + dense * self.baselines**3 / 3e10
+        terms, rows = self.terms, self.baselines * self.terms.per_ring
+        passes = (100 + 5 * self.detectors * (gain_steps + terms.columns)) * (1 + 3 * terms.prior)
+        return 4e-9 * (passes + dense * rows / 4) * self.entries(nside) + dense * rows**3 / 3e10
 
     def iteration(self, nside: int, gain_steps: int, dense: bool) -> Cost:
         problem = nside, gain_steps, dense
-        disk = 8 * self.baselines * (8 * self.detectors * gain_steps + 30)
+        amplitudes = self.detectors * (gain_steps + self.terms.columns)
+        disk = 8 * self.baselines * self.terms.per_ring * (8 * amplitudes + 30)
+        disk += 8 * (144 * nside**2 + 2048 * self.baselines) * bool(self.terms.columns)
         threads = self.threads(self.entries(nside))
         return _cost(self._solving_bytes(*problem), self._solving_seconds(*problem), threads, disk)
 
     def solution(self, nsides: set[int], calibration_nside: int) -> Cost:
         maps = 8 * self.detectors * 12 * calibration_nside**2
-        memory = self._solving_bytes(max(nsides), 1, False) + 2 * maps
+        # The checks may fit a lag and a bandpass on trial.
+        memory = (
+            self._solving_bytes(max(nsides), 1, False) + 2 * maps + 24 * self.entries(max(nsides))
+        )
         memory += sum(_TABLE_ENTRY_BYTES * self.entries(n) for n in nsides - {max(nsides)})
         entries = self.entries(max(nsides))
         return _cost(memory, 3e-7 * entries, self.threads(entries), maps + 200 * self.baselines)
@@ -127,11 +167,9 @@ class Size:
 
     def covariance(self, nside: int, columns: int) -> Cost:
         """Of `columns` quantities: bins of offsets, or a map's Stokes parameters."""
-        rows = self.baselines
+        rows = self.baselines * self.terms.per_ring
         dense = rows**2 if rows <= max(2 * columns, 8000) else 0
-        memory = self._solving_bytes(nside, 1, False) + 8 * (
-            dense + 5 * rows * columns + 3 * columns**2
-        )
+        memory = self._solving_bytes(nside, 1, False) + 8 * (dense + 400 * rows + 3 * columns**2)
         passes = rows / 4 if dense else 10 * columns
         seconds = 4e-9 * passes * self.entries(nside) + rows * max(dense, columns**2) / 1e10
         return _cost(memory, seconds, self.threads(self.entries(nside)), 8 * columns**2)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 from polkapix.config.load import parse_config, varied
 from polkapix.config.schema import Config
-from polkapix.config.stages import RankedMask, SkyModelSettings, Split
+from polkapix.config.stages import CalibrationSettings, RankedMask, SkyModelSettings, Split
 from polkapix.errors import PolkapixError
 from polkapix.limits import MAX_DENSE_SIZE
 from polkapix.planning import costs
@@ -16,6 +17,7 @@ from polkapix.planning.plan_rings import FileRings, RingTasks, SimulatedRings, d
 from polkapix.planning.tasks import Task, fingerprint
 
 _PILOT_NSIDE = 64
+_SOLVER_KEYS = {"solver", "tolerance", "max_steps"}
 _SPLIT_PARTS = {
     "half_ring": ["1", "2"],
     "half_mission": ["1", "2"],
@@ -28,12 +30,13 @@ class Plan:
     def __init__(self, config: Config, sources: Sequence[Source] = ()) -> None:
         self.config, self.sources = config, sources
         self.origin = SimulatedRings(config) if config.simulation else FileRings(config, sources)
-        self.size = self.origin.size
+        self.size = replace(self.origin.size, terms=costs.Terms.of(config))
         self.calibrated = config.calibration.method != "none"
+        self.iterated = self.calibrated or config.fits_templates
         self.dense = config.destriping.solver == "direct"
-        if self.dense and self.size.baselines > MAX_DENSE_SIZE:
+        if self.dense and (rows := self.size.baselines * self.size.terms.per_ring) > MAX_DENSE_SIZE:
             raise PolkapixError(
-                f"destriping.solver: {self.size.baselines} offsets are too many for direct (at "
+                f"destriping.solver: {rows} offsets and harmonics are too many for direct (at "
                 f"most {MAX_DENSE_SIZE}): use cg"
             )
 
@@ -53,9 +56,25 @@ class Plan:
         wanted = {"name", "efficiency", *keys}
         return {"detectors": [dump(d, include=wanted) for d in self.config.detectors]}
 
-    def pixel_table(self, nside: int) -> Task:
-        settings, cost = self.detectors() | {"nside": nside}, self.size.pixel_table(nside)
-        return Task("pixel_table", f"nside{nside}", settings, {"rings": self.rings}, cost)
+    def sorted_entries(self, nside: int) -> Task:
+        settings, cost = self.detectors() | {"nside": nside}, self.size.sorted_entries(nside)
+        inputs = {"rings": self.rings, "template_maps": self.template_maps}
+        return Task("sorted_entries", f"nside{nside}", settings, inputs, cost)
+
+    @cached_property
+    def templates(self) -> list[dict[str, Any]]:
+        """Their settings. Those of a map are its own task's."""
+        return [dump(template, exclude={"map"}) for template in self.config.templates]
+
+    @cached_property
+    def template_maps(self) -> dict[str, Task]:
+        maps = {}
+        for template in self.config.sky_templates:
+            if template.map:
+                maps[template.label] = map_task(template.map, any_unit=True)
+            elif isinstance(self.origin, SimulatedRings):
+                maps[template.label] = self.origin.component(template.label)
+        return maps
 
     def mask(self, stage: SkyModelSettings) -> Task | None:
         mask, nside = stage.mask, _known(stage.nside)
@@ -87,9 +106,16 @@ class Plan:
         coarse = destriping.polarization_nside
         sky = {"nside": nside, "polarization_nside": min(int(coarse), nside) if coarse else None}
         source = dump(self.config, include={"detectors", "timelines", "solar_dipole", "rings"})
+        solver = dump(destriping, include={*_SOLVER_KEYS, "robust_weights", "weights"})
+        limits = dump(self.config.calibration, include={"tolerance", "max_iterations"})
+        # Only the pixels' order matters, so stricter limits need not rank them anew.
+        usual = dump(CalibrationSettings())
+        limits = {key: max(value, usual[key]) for key, value in limits.items()}
         pilot = {
-            "destriping": sky | {"max_steps": destriping.max_steps},
-            "calibration": sky | {"method": "joint" if self.calibrated else "none"},
+            "destriping": sky | solver,
+            "calibration": sky | limits | {"method": "joint" if self.calibrated else "none"},
+            # These keep the rings the run's own.
+            "templates": [t | {"amplitude": 0} for t in self.templates if t["kind"] == "timeline"],
             "maps": {"nside": nside, "polarization": polarization},
             "cluster": dump(self.config.cluster),
         }
@@ -98,24 +124,30 @@ class Plan:
     def stage(self, name: str) -> dict[str, Any]:
         """The settings of `destriping` or `calibration` that `StageSettings` holds."""
         sky = dump(getattr(self.config, name), include={"nside", "polarization_nside"})
-        return sky | dump(self.config.destriping, include={"solver", "tolerance", "max_steps"})
+        return sky | dump(self.config.destriping, include={*_SOLVER_KEYS, "noise"})
 
     def stage_inputs(self, name: str) -> dict[str, Task | None]:
         stage = getattr(self.config, name)
-        return {"table": self.pixel_table(stage.nside), "mask": self.mask(stage)}
+        return {"entries": self.sorted_entries(stage.nside), "mask": self.mask(stage)}
 
     @property
     def stage_names(self) -> list[str]:
-        return ["destriping", "calibration"] if self.calibrated else ["destriping"]
+        return ["destriping", "calibration"] if self.iterated else ["destriping"]
 
     def method(self, *keys: str) -> dict[str, Any]:
-        wanted = {"method", "calibrator", *keys} if self.calibrated else {"method"}
+        wanted = {"method", "calibrator", *keys} if self.iterated else {"method"}
         return dump(self.config.calibration, include=wanted)
 
     @cached_property
     def first_guess(self) -> Task:
-        calibration = self.config.calibration
-        settings = self.detectors("sigma", "gain") | {"gain_steps": calibration.gain_steps}
+        calibration, destriping = self.config.calibration, self.config.destriping
+        settings = self.detectors("sigma", "gain", "horn")
+        settings["first_guess"] = {
+            "gain_steps": calibration.gain_steps,
+            "templates": self.templates,
+            "robust_weights": destriping.robust_weights,
+            "by_horn": destriping.weights == "horn",
+        }
         inputs = {"rings": self.rings, "calibration": None}
         if self.calibrated:
             inputs["calibration"] = self.stage_inputs("calibration")  # type: ignore[assignment]
@@ -148,6 +180,8 @@ class Plan:
         public = ["gains.csv", "convergence.csv", "detectors.csv", "offsets.fits"]
         if self.calibrated:
             public += ["gain_covariance.fits", "pixel_gains.fits", "pixel_gains_#.fits"]
+        public += ["templates.csv"] if self.templates else []
+        public += ["template_covariance.fits"] if self.config.fits_templates else []
         return Task("solution", settings["method"], settings, inputs, cost, public=public)
 
     @property
@@ -158,16 +192,30 @@ class Plan:
     def map(self) -> Task:
         nside, inputs = (
             _known(self.config.maps.nside),
-            {"rings": self.rings, "solution": self.solution},
+            {"rings": self.rings, "template_maps": self.template_maps, "solution": self.solution},
         )
         settings = self.detectors() | {"maps": self.projection}
         cost = self.size.projection(nside)
         return Task("map", f"nside{nside}", settings, inputs, cost, public=["map.fits"])
 
+    @cached_property
+    def solar_dipole(self) -> Task | None:
+        if self.config.dipole == "none":
+            return None
+        inputs = {
+            "map": self.map,
+            "solution": self.solution,
+            "mask": self.mask(self.config.calibration) if self.iterated else None,
+            "template_maps": self.template_maps,
+        }
+        settings = {"solar_dipole": self.config.solar_velocity}
+        cost = costs.small(12 * self.projection["nside"] ** 2 + 5e5, 220)
+        return Task("solar_dipole", "fit", settings, inputs, cost, public=["solar_dipole.csv"])
+
     def split(self, split: Split) -> Task:
         maps = self.projection | {"polarization": split.polarization}
         settings = self.detectors() | {"maps": maps, "split": dump(split, exclude={"polarization"})}
-        inputs: dict[str, Any] = {"solution": self.solution}
+        inputs: dict[str, Any] = {"solution": self.solution, "template_maps": self.template_maps}
         if split.kind == "half_ring":
             inputs["halves"] = self.halves
         else:
@@ -217,7 +265,7 @@ class Plan:
             "solution" if self.calibrated else "first_guess": self.solution
             if self.calibrated
             else self.first_guess,
-            "map_table": self.pixel_table(wanted.map_nside) if wanted.map_nside else None,
+            "map_entries": self.sorted_entries(wanted.map_nside) if wanted.map_nside else None,
         }
         cost = self.size.covariance(nside, max(bins * wanted.offsets, stokes))
         public = ["covariance/offsets.fits"] if wanted.offsets else []

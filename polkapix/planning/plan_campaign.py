@@ -26,9 +26,12 @@ def batches(plan: Plan, noise: NoiseShape) -> list[Task]:
     settings |= dump(wanted, exclude={"realizations", "first_index", "batch_size", "noise"}) | {
         "noise": {"alpha": 0} if noise.is_white else dump(noise),
         "gain_steps": plan.config.calibration.gain_steps,
+        "templates": plan.templates,
+        "by_horn": plan.config.destriping.weights == "horn",
         "maps": plan.projection if mapped else None,
     }
     inputs |= {name: {"mask": plan.mask(getattr(plan.config, name))} for name in names}
+    inputs["template_maps"] = plan.template_maps
     campaign = Task("campaign", noise.label, settings, inputs)
 
     map_nside = plan.projection["nside"] * mapped
@@ -58,7 +61,7 @@ def _truth(plan: Plan) -> tuple[dict[str, Any], dict[str, Any]]:
             "and use monte_carlo.noise_scale: 0 for a noiseless realization"
         )
     quiet = {"noise": {"sigma": 0}, "ring_offset_rms_k": 0, "write_timelines": False}
-    settings = plan.detectors("gain") | {
+    settings = plan.detectors("gain", "horn") | {
         "simulation": dump(plan.origin.settings, include={"seed", "scan", "gain_drift"}),
         "simulated": [dump(detector, include={"sigma", "true_gain"}) for detector in simulated],
     }

@@ -3,7 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
+from polkapix.config.frequencies import frequency_warnings
 from polkapix.config.load import config_text
+from polkapix.config.unused import unused_settings
 from polkapix.errors import PolkapixError
 from polkapix.jobs.code import stage_digest
 from polkapix.jobs.ownership import CONFIG, PROVENANCE
@@ -51,6 +53,7 @@ def publication(plan: Plan, studies: Iterable[Task]) -> Task:
     products = {
         "solution": plan.solution,
         "map": plan.map,
+        "solar_dipole": plan.solar_dipole,
         "splits": [plan.split(split) for split in config.maps.splits],
         "covariance": plan.covariance,
         "monte_carlo": campaign_products(plan),
@@ -66,12 +69,15 @@ def publication(plan: Plan, studies: Iterable[Task]) -> Task:
         settings["simulation"] = dump(
             origin.settings, include={"seed", "scan", "sky", "gain_drift", "focal_plane"}
         )
+        settings |= plan.detectors()
         skies = {sky.name: sky for sky, _ in origin.horns}
         truth = {"sky": skies.popitem()[1]} if len(skies) == 1 else {}
         timelines = origin.timelines if origin.settings.write_timelines else []
     npix = 12 * max(nside, ((config.simulation and config.simulation.sky.nside) or 0) // 2) ** 2
     cost = costs.small(npix, 330, 5e6)
-    report = Task("report", "page", settings, products | truth, cost, public=["report.html"])
+    report = Task(
+        "report", "page", settings, products | truth, cost, public=["report.html", "checks.csv"]
+    )
 
     earlier = report.with_prerequisites().values()
     files = [file for task in earlier for file in task.files]
@@ -99,6 +105,8 @@ def publication(plan: Plan, studies: Iterable[Task]) -> Task:
 def warnings(plan: Plan) -> list[str]:
     config = plan.config
     found = source_warnings(config.timelines) if config.timelines else []
+    found += [warning for source in plan.sources for warning in source.warnings]
+    found += [*unused_settings(config), *frequency_warnings(config)]
     if (
         not plan.calibrated
         and config.dipole != "none"

@@ -29,9 +29,9 @@ def dump(section: Any, **options: Any) -> dict[str, Any]:
     return section.model_dump(mode="json", **options)
 
 
-def map_task(file: MapFile) -> Task:
-    """A sky of the user's, as a mask's template."""
-    settings = {"sky": {"map": dump(file)}}
+def map_task(file: MapFile, any_unit: bool = False) -> Task:
+    """A sky of the user's: to rank a mask's pixels by or, in any unit, as a template."""
+    settings = {"sky": {"map": dump(file)}, "any_unit": any_unit}
     return Task(
         "sky", Path(file.file).stem, settings, {}, _map_cost(file), [fingerprint(file.file)]
     )
@@ -59,16 +59,15 @@ class FileRings:
 
     def tasks(self, half: int | None = None, middles: Task | None = None) -> RingTasks:
         common, reading = ring_settings(self.config, half), dump(self._settings)
-        return batched(
-            {
-                d.name: [self._task(d, source, common, reading, middles) for source in self.sources]
-                for d in self.config.detectors
-            }
-        )
+        tasks: RingTasks = {}
+        for group in made_together(self.config):
+            made = [self._task(group, source, common, reading, middles) for source in self.sources]
+            tasks |= {detector.name: made for detector in group}
+        return batched({d.name: tasks[d.name] for d in self.config.detectors})
 
     def _task(
         self,
-        detector: DetectorSettings,
+        group: list[DetectorSettings],
         source: Source,
         common: dict[str, Any],
         reading: dict[str, Any],
@@ -77,12 +76,21 @@ class FileRings:
         paths = [file["path"] for file in source.files]
         settings = common | {
             "timelines": reading | {"files": paths[:1], "pointing_files": paths[1:] or None},
-            "detector": detector.name,
-            "angle_deg": detector.angle_deg,
+            "detectors": [dump(d, include={"name", "angle_deg", "frequency_ghz"}) for d in group],
+            "columns": self.config.timeline_columns,
         }
-        cost = self.size.ring_making(source.samples / self.size.samples)
-        label, files = f"{detector.name}_{Path(paths[0]).stem}", source.files + self._side_files
+        cost = self.size.ring_making(len(group) * source.samples / self.size.samples)
+        label, files = f"{group[0].name}_{Path(paths[0]).stem}", source.files + self._side_files
         return Task("rings", label, settings, {"middles": middles}, cost, files)
+
+
+def made_together(config: Config) -> list[list[DetectorSettings]]:
+    """Each detector alone; or each horn's, if they are to share their dropped samples."""
+    groups: dict[str, list[DetectorSettings]] = {}
+    by_horn, horns = config.destriping.weights == "horn", config.horns
+    for detector in config.detectors:
+        groups.setdefault(horns[detector.name] if by_horn else detector.name, []).append(detector)
+    return list(groups.values())
 
 
 def ring_settings(config: Config, half: int | None) -> dict[str, Any]:
@@ -102,16 +110,22 @@ class SimulatedRings:
 
     def tasks(self, half: int | None = None, middles: Task | None = None) -> RingTasks:
         if self.settings.write_timelines:
-            names, files = [d.name for d in self.config.detectors], self.timelines
-            return batched(
-                {n: [self._from_file(n, f, half, middles) for f in files] for n in names}
-            )
+            of_file = {
+                d.name: made
+                for group in made_together(self.config)
+                for made in [[self._from_file(group, f, half, middles) for f in self.timelines]]
+                for d in group
+            }
+            return batched({d.name: of_file[d.name] for d in self.config.detectors})
         size = self.size
         entries = size.entries(size.ring_nside)
         ranges = self._ranges(max(size.samples / _RANGE_SAMPLES, entries / _RANGE_ENTRIES))
         tasks: RingTasks = {}
         for sky, horn in self.horns:
             common = ring_settings(self.config, half) | self._horn_settings([horn])
+            common["shared_flags"] = None
+            if self.config.destriping.weights == "horn":
+                common["shared_flags"] = {d.name: self.config.horns[d.name] for d in horn}
             made = [
                 Task(
                     "simulated_rings",
@@ -214,17 +228,20 @@ class SimulatedRings:
         )
         return [(first, min(first + length, rings)) for first in range(0, rings, length)]
 
-    def _from_file(self, name: str, file: Task, half: int | None, middles: Task | None) -> Task:
+    def _from_file(
+        self, group: list[DetectorSettings], file: Task, half: int | None, middles: Task | None
+    ) -> Task:
         first, last = file.settings["range"]
         settings = ring_settings(self.config, half) | {
             "timelines": {"dipole": self.settings.dipole},
-            "detector": name,
-            "angle_deg": None,
+            "detectors": [
+                dump(d, include={"name", "frequency_ghz"}) | {"angle_deg": None} for d in group
+            ],
+            "columns": [],
         }
-        cost = self.size.ring_making((last - first) / self.size.baselines)
-        return Task(
-            "rings", f"{name}_{first}", settings, {"timeline": file, "middles": middles}, cost
-        )
+        cost = self.size.ring_making(len(group) * (last - first) / self.size.baselines)
+        inputs = {"timeline": file, "middles": middles}
+        return Task("rings", f"{group[0].name}_{first}", settings, inputs, cost)
 
 
 def timeline_settings(settings: SimulationSettings) -> dict[str, Any]:

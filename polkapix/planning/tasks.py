@@ -28,7 +28,7 @@ SUFFIXES = {
     "simulated_rings": ".arrays",
     "ring_middles": ".arrays",
     "mask": ".arrays",
-    "pixel_table": ".arrays",
+    "sorted_entries": ".arrays",
     "first_guess": ".arrays",
     "realizations": BATCH_SUFFIX,
 }

@@ -8,15 +8,16 @@ from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
+from polkapix.checks.check import Check
 from polkapix.report.content import Section
 from polkapix.version import __version__
 
 
-def render_page(sections: Sequence[Section], notes: Sequence[str], config: str) -> str:
+def render_page(sections: Sequence[Section], checks: Sequence[Check], config: str) -> str:
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.filters |= {"cell": _cell, "base64": lambda data: b64encode(data).decode()}
     template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
-    return template.render(sections=sections, notes=notes, config=config, version=__version__)
+    return template.render(sections=sections, checks=checks, config=config, version=__version__)
 
 
 def _cell(value: Any) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from polkapix.formats.solution_files import relative_noise
 from polkapix.report.content import Section
 from polkapix.report.figures import MICRO, MOST_DETECTORS_DRAWN, draw_matrix, panels, plain
 from polkapix.solve.diagnostics import OUTLIER_SIGMAS, Diagnostics
@@ -35,13 +36,15 @@ def gains_section(
     """`truth` has each baseline's true gain, for a simulation."""
     section, gains = Section("Gains"), solution.gains
     true = None if truth is None else _step_means(solution, truth)
-    if solution.iterations:
+    was_fitted = gains.covariance is not None
+    if was_fitted:
         _show_gains(section, solution, diagnostics, true)
         figure, axes = panels(1, 3)
         draw_convergence(axes, gains, solution.gain_history, solution.offset_history)
         caption = f"The iteration, which took {solution.iterations} rounds."
         section.show("convergence", figure, caption)
-    header = ["detector", "rings", "gain", "white-noise error", "error under the measured noise"]
+    own = "error under the noise prior" if solution.noise else "white-noise error"
+    header = ["detector", "rings", "gain", own, "error under the measured noise"]
     rows = [
         [gains.names[d], f"{gains.first_ring[d, k]}–{gains.last_ring[d, k]}", f"{value:.9g}"]
         + [error[d, k] for error in (gains.error, diagnostics.correlated_error)]
@@ -49,7 +52,7 @@ def gains_section(
         for (d, k), value in np.ndenumerate(gains.value)
     ]
     header += [] if true is None else ["true gain", "gain / truth − 1"]
-    fitted = "" if solution.iterations else " They were not fitted."
+    fitted = "" if was_fitted else " They were not fitted."
     section.tabulate(f"Gains, in signal units per K_CMB.{fitted}", header, rows)
     return section
 
@@ -79,6 +82,8 @@ def _show_gains(
     caption = (
         "Thick bars are white-noise errors; thin ones allow for the noise at the spin frequency."
     )
+    if solution.noise:
+        caption = "The errors are under the noise prior."
     if drifting and gains.covariance is not None:
         axes[0].legend()
         error = gains.error.ravel()
@@ -135,6 +140,8 @@ def rings_section(solution: Solution, diagnostics: Diagnostics) -> Section:
         "flagged": count(table["flagged"]),
         "NaN or infinite": count(table["not_finite"]),
         "dead": count(table["stuck"]),
+        "cut as spikes": count(table["spikes"]),
+        "rings with a weight of their own": count(relative_noise(solution.gains) != 1),
     }
     section.tabulate(
         "What was used and what was left out. σ is per sample, in signal units.",

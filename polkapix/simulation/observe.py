@@ -94,8 +94,19 @@ class Horn:
 
         return ordered_map(observe, rings)
 
-    def rings(self, rings: range, nside: int, frame: str, half: Half | None = None) -> list[Rings]:
-        """Each detector's rings, with no timeline kept."""
+    def rings(
+        self,
+        rings: range,
+        nside: int,
+        frame: str,
+        half: Half | None = None,
+        cut_spikes: bool = True,
+        horns: Mapping[str, str] | None = None,
+    ) -> list[Rings]:
+        """Each detector's rings, with no timeline kept.
+
+        horns: by detector, a name that those share which are to share their dropped samples.
+        """
         finest = max(nside, self.sky.nside) if frame == self.sky.frame else self.sky.nside
         motion = self._motion_in(frame, self._stated_dipole)
 
@@ -110,10 +121,15 @@ class Horn:
             return located, recorded
 
         named = [
-            Detector(d.name, d.efficiency, frequency_ghz=self.frequency_ghz) for d in self.detectors
+            Detector(
+                d.name, d.efficiency, None, None, self.frequency_ghz, (horns or {}).get(d.name)
+            )
+            for d in self.detectors
         ]
         angles = [detector.angle_deg for detector in self.detectors]
-        wanted = Compression(named, angles, nside, frame, UNIT, motion, half)
+        wanted = Compression(
+            named, angles, nside, frame, UNIT, motion, half, cut_spikes, bool(horns)
+        )
         return simulated_rings(self.scan, rings, observe, wanted)
 
     def _circle(self, ring: int, frame: str) -> Circle:

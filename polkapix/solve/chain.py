@@ -8,14 +8,18 @@ import numpy as np
 
 from polkapix.rings.ringset import RingSet
 from polkapix.solve.entries import SortedEntries, sort_by_pixel
+from polkapix.solve.harmonics import NoiseSpectrum
 from polkapix.solve.iteration import Calibration
 from polkapix.solve.offsets import Destriper
-from polkapix.solve.operator import SkyModel
+from polkapix.solve.sky_model import SkyModel
 
 
 @dataclass(frozen=True)
 class StageSettings:
-    """A stage's sky model, and how its offsets are solved."""
+    """A stage's sky model, and how its offsets are solved.
+
+    noise: the prior's spectrum: none, one for all detectors, or one for each.
+    """
 
     nside: int
     polarization_nside: int | None
@@ -23,10 +27,12 @@ class StageSettings:
     solver: str = "cg"
     tolerance: float = 1e-10
     max_steps: int = 2000
+    noise: tuple[NoiseSpectrum, ...] = ()
 
-    def on(self, table: SortedEntries) -> Destriper:
-        sky = SkyModel(table, self.polarization_nside, self.mask)
-        return Destriper(sky, self.solver, self.tolerance, self.max_steps)
+    def on(self, entries: SortedEntries) -> Destriper:
+        sky = SkyModel(entries, self.polarization_nside, self.mask)
+        count = len(entries.baselines.names) if len(self.noise) == 1 else 1
+        return Destriper(sky, self.solver, self.tolerance, self.max_steps, self.noise * count)
 
 
 @dataclass(frozen=True)
@@ -41,9 +47,9 @@ class Chain:
     max_iterations: int = 20
 
     def stages(self, rings: RingSet) -> tuple[Destriper | None, Calibration | None]:
-        table: Callable[[int], SortedEntries] = cache(partial(sort_by_pixel, rings))
+        sort: Callable[[int], SortedEntries] = cache(partial(sort_by_pixel, rings))
         first, second = self.destriping, self.calibration
-        destriper = first.on(table(first.nside)) if first else None
+        destriper = first.on(sort(first.nside)) if first else None
         if second is None:
             return destriper, None
-        return destriper, Calibration(second.on(table(second.nside)), self.method, self.calibrator)
+        return destriper, Calibration(second.on(sort(second.nside)), self.method, self.calibrator)

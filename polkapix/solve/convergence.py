@@ -6,6 +6,8 @@ import numpy as np
 
 from polkapix.errors import PolkapixError
 
+_DIVERGED = 1e3
+
 
 def largest_change(gains: np.ndarray, earlier: np.ndarray) -> float:
     change = np.abs(gains / earlier - 1)
@@ -14,7 +16,10 @@ def largest_change(gains: np.ndarray, earlier: np.ndarray) -> float:
 
 def is_finished(changes: Sequence[float], tolerance: float, max_iterations: int) -> bool:
     """`changes` has each iteration's largest relative change of a gain."""
-    return bool(changes) and (not tolerance <= changes[-1] < 1e3 or len(changes) >= max_iterations)
+    if not changes:
+        return False
+    converged, diverged = changes[-1] < tolerance, not changes[-1] < _DIVERGED
+    return converged or diverged or len(changes) >= max_iterations
 
 
 def require_convergence(changes: Sequence[float], tolerance: float) -> None:
@@ -23,5 +28,6 @@ def require_convergence(changes: Sequence[float], tolerance: float) -> None:
         raise PolkapixError(
             f"the gains did not converge to {tolerance:g} in {len(changes)} iterations. The "
             f"largest change in each: {history}. If these still fall, raise "
-            "calibration.max_iterations; if not, check the first gains, pointing and velocity"
+            "calibration.max_iterations; if not, check the first gains, the pointing and the "
+            "velocity, and that the signal still holds the orbital dipole"
         )

@@ -1,15 +1,29 @@
-"""White-noise covariances of the offsets and of the destriped map (the paper's section 2.3)."""
+"""Covariances of the offsets and of the destriped map (the paper's section 2.3).
 
-from dataclasses import dataclass, field
+They are under white noise, and under the noise prior if the destriper has one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from polkapix.kernels.lanes import LANES
 from polkapix.solve.entries import SortedEntries
+from polkapix.solve.gains import Gains
+from polkapix.solve.offsets import Destriper
 from polkapix.solve.operator import OffsetOperator, in_lanes
+from polkapix.solve.sky_model import SkyModel
 from polkapix.solve.solvers import Cholesky, conjugate_gradient
 from polkapix.solve.stokes import MAX_CONDITION
+from polkapix.sphere.pixels import nested_shift
 
-_TOLERANCE, _MAX_STEPS, _TYPICAL_STEPS = 1e-8, 5000, 30
+if TYPE_CHECKING:
+    from scipy import sparse
+
+_TOLERANCE, _TYPICAL_STEPS = 1e-8, 30
+_COLUMNS_AT_ONCE = 8 * LANES
 
 
 @dataclass(frozen=True)
@@ -43,13 +57,15 @@ class MapCovariance:
     matrix: np.ndarray = field(repr=False)
 
 
-def offset_covariance(operator: OffsetOperator, bin_rings: int = 1) -> OffsetCovariance:
-    baselines, used = operator.sky.table.baselines, np.flatnonzero(operator.active)
+def offset_covariance(destriper: Destriper, gains: Gains, bin_rings: int = 1) -> OffsetCovariance:
+    operator = destriper.operator(gains)
+    baselines, used = destriper.sky.entries.baselines, np.flatnonzero(operator.active)
     labels = baselines.detector * len(baselines) + baselines.rank // bin_rings
     _, first, bins, sizes = np.unique(labels[used], True, True, True)
-    mean = np.zeros((len(baselines), sizes.size))
-    mean[used, bins] = 1 / sizes[bins]
-    matrix = np.add.reduceat(_solve(operator, mean)[used], first) / sizes[:, None]
+    rows = np.arange(operator.terms.size)[operator.terms.offset_rows][used]
+    mean = _sparse(1 / sizes[bins], rows, bins, (operator.terms.size, sizes.size))
+    solve = _solver(destriper, operator, sizes.size)
+    matrix = _by_columns(mean, lambda columns: mean.T @ solve(columns))
     row = np.full(len(baselines), -1)
     row[used] = bins
     rings = baselines.ring[used[first]], baselines.ring[used[first + sizes - 1]]
@@ -58,38 +74,81 @@ def offset_covariance(operator: OffsetOperator, bin_rings: int = 1) -> OffsetCov
 
 
 def map_covariance(
-    operator: OffsetOperator, table: SortedEntries, polarized: bool
+    destriper: Destriper, gains: Gains, entries: SortedEntries, polarized: bool
 ) -> MapCovariance:
-    """M⁻¹ + P F⁻¹ Pᵀ, where M = AᵀN⁻¹A and P = M⁻¹AᵀN⁻¹Γ, at the table's nside."""
-    entries, size = table.geometry, 3 if polarized else 1
-    weight = (operator.weight * operator.active)[entries["baseline"]] * entries["hits"]
-    sums = np.column_stack([entries[name] for name in ("hits", "hits_q", "hits_u")[:size]])
+    """M⁻¹ + P F⁻¹ Pᵀ, where M = AᵀN⁻¹A and P = M⁻¹AᵀN⁻¹Γ, at the nside of `entries`."""
+    operator, geometry, size = destriper.operator(gains), entries.geometry, 3 if polarized else 1
+    per_hit = (gains.weight(entries.nside) * operator.active)[geometry["segment"]]
+    sums = np.column_stack([geometry[name] for name in ("hits", "hits_q", "hits_u")[:size]])
     response = sums / sums[:, :1].astype(float)
-    products = weight[:, None, None] * response[:, :, None] * response[:, None, :]
-    normal = np.add.reduceat(products, table.start[:-1])
+    products = (per_hit * sums[:, 0])[:, None, None] * response[:, :, None] * response[:, None, :]
+    normal = np.add.reduceat(products, entries.start[:-1])
     eigenvalues = np.linalg.eigvalsh(normal)
     solved = np.flatnonzero(eigenvalues[:, -1] < MAX_CONDITION * eigenvalues[:, 0])
-    inverse = np.linalg.inv(normal[solved])
+    inverse, count = np.linalg.inv(normal[solved]), solved.size
 
-    transfer = np.zeros((len(table.baselines), size, solved.size))
-    for i, p in enumerate(solved):
-        own = slice(table.start[p], table.start[p + 1])
-        transfer[entries["baseline"][own], :, i] = weight[own, None] * response[own] @ inverse[i]
-    columns = transfer.reshape(len(transfer), -1)
-    matrix = columns.T @ _solve(operator, columns)
-    diagonal = np.arange(solved.size)
-    matrix.reshape(size, solved.size, size, solved.size)[:, diagonal, :, diagonal] += inverse
-    stokes, pixel = np.repeat(np.arange(size), solved.size), np.tile(table.pixels[solved], size)
-    return MapCovariance(table.nside, table.frame, stokes, pixel, matrix)
+    pixel_of = np.repeat(np.arange(len(normal)), np.diff(entries.start))
+    used = np.flatnonzero(np.isin(pixel_of, solved))
+    place = np.searchsorted(solved, pixel_of[used])
+    share = per_hit[used, None] * np.einsum("ei,eij->ej", response[used], inverse[place])
+    column = place[:, None] + count * np.arange(size)
+    to_map = _sparse(share, np.repeat(used, size), column, (len(entries), size * count))
+    transfer = _hits_by_segment(destriper, entries) @ to_map
+    solve, terms = _solver(destriper, operator, size * count), operator.terms
+    matrix = _by_columns(transfer, lambda c: transfer.T @ terms.levels(solve(terms.totals(c))))
+    diagonal = np.arange(count)
+    matrix.reshape(size, count, size, count)[:, diagonal, :, diagonal] += inverse
+    stokes, pixel = np.repeat(np.arange(size), count), np.tile(entries.pixels[solved], size)
+    return MapCovariance(entries.nside, entries.frame, stokes, pixel, matrix)
 
 
-def _solve(operator: OffsetOperator, columns: np.ndarray) -> np.ndarray:
-    """F⁻¹ times many columns, by whichever solver takes fewer passes over the entries."""
-    rows, count = columns.shape
-    if rows < _TYPICAL_STEPS * count and rows <= max(2 * count, 8000):
-        return Cholesky(operator).solve(columns)
+def _hits_by_segment(destriper: Destriper, entries: SortedEntries) -> "sparse.csc_array":
+    """(segments, entries). A coarse entry can span several segments, which finer ones show."""
+    own, terms = destriper.sky.entries, destriper.terms
+    if terms.baseline_of.size == len(own.baselines) or own.nside <= entries.nside:
+        geometry = replace(destriper, sky=SkyModel(entries)).terms.geometry
+        entry = np.arange(len(entries))
+    else:
+        coarse, fine = (
+            np.repeat(each.pixels >> nested_shift(each.nside, entries.nside), np.diff(each.start))
+            * len(each.baselines)
+            + each.geometry["segment"]
+            for each in (entries, own)
+        )
+        geometry, entry = terms.geometry, np.searchsorted(coarse, fine)
+    shape = terms.baseline_of.size, len(entries)
+    return _sparse(geometry["hits"].astype(float), geometry["segment"], entry, shape)
+
+
+def _sparse(
+    values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+) -> "sparse.csc_array":
+    from scipy import sparse
+
+    return sparse.csc_array((values.ravel(), (rows.ravel(), columns.ravel())), shape)
+
+
+def _by_columns(
+    matrix: "sparse.csc_array", function: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """The square result of a function of the columns, which are made dense a few at a time."""
+    result = np.empty((matrix.shape[1],) * 2)
+    for first in range(0, len(result), _COLUMNS_AT_ONCE):
+        own = slice(first, first + _COLUMNS_AT_ONCE)
+        result[:, own] = function(matrix[:, own].toarray(order="C"))
+    return result
+
+
+def _solver(
+    destriper: Destriper, operator: OffsetOperator, count: int
+) -> Callable[[np.ndarray], np.ndarray]:
+    """F⁻¹ for so many columns, by whichever solver takes fewer passes over the entries."""
+    rows = operator.terms.size
+    cheaper = rows < _TYPICAL_STEPS * count and rows <= max(2 * count, 8000)
+    if cheaper or destriper.solver == "direct":
+        return Cholesky(operator).solve
 
     def solve(b: np.ndarray) -> np.ndarray:
-        return conjugate_gradient(operator, b, np.zeros_like(b), _TOLERANCE, _MAX_STEPS).x
+        return conjugate_gradient(operator, b, np.zeros_like(b), _TOLERANCE, destriper.max_steps).x
 
-    return in_lanes(solve, columns)
+    return lambda columns: in_lanes(solve, columns)

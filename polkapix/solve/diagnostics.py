@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polkapix.solve.entries import CALIBRATORS
 from polkapix.solve.iteration import Calibration, Solution
-from polkapix.solve.operator import OffsetOperator, SkyModel
+from polkapix.solve.operator import OffsetOperator
+from polkapix.solve.residuals import Residuals
+from polkapix.solve.sky_model import SkyModel
 
 OUTLIER_SIGMAS = 6.0
 
@@ -21,45 +22,35 @@ class Diagnostics:
     correlated_error: np.ndarray
 
 
-def diagnose(sky: SkyModel, calibration: Calibration | None, solution: Solution) -> Diagnostics:
-    """`sky` is destriping's."""
-    return Diagnostics(*ring_chi_square(sky, solution), *correlated_error(calibration, solution))
-
-
-def ring_chi_square(sky: SkyModel, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """χ² per degree of freedom, NaN for a ring with no offset, and which rings stand out."""
-    operator, residual, sums = _residuals(sky, solution)
-    squares = sky.table.ring_sums(residual, residual) - sums**2 / np.maximum(operator.hits, 1)
-    freedom = np.where(operator.freedom > 2, operator.freedom - 1, np.nan)
-    reduced = operator.weight * squares / freedom
+def outliers(residuals: Residuals) -> np.ndarray:
+    """The rings whose χ² stands out from their detector's."""
+    reduced, baselines = residuals.chi_square, residuals.baselines
     outlier = np.zeros(reduced.size, bool)
-    for d in range(len(solution.baselines.names)):
-        own = (solution.baselines.detector == d) & (reduced > 0)
+    for d in range(len(baselines.names)):
+        own = (baselines.detector == d) & (reduced > 0)
         if own.any():
-            # 1/f noise spreads χ² beyond its white-noise width, so measure the width too.
+            # 1/f noise spreads χ² beyond its white-noise width, so measure the width too, on
+            # the side of its long tail.
             excess = np.log(reduced[own] / np.median(reduced[own]))
-            width = np.maximum(1.4826 * np.median(np.abs(excess)), np.sqrt(2 / freedom[own]))
+            width = np.maximum(np.quantile(excess, 0.84), np.sqrt(2 / residuals.freedom[own]))
             outlier[own] = (excess > OUTLIER_SIGMAS * width) & (reduced[own] > 1)
-    return reduced, outlier
+    return outlier
 
 
-def spin_noise_ratio(sky: SkyModel, solution: Solution) -> np.ndarray:
+def spin_noise_ratio(residuals: Residuals) -> np.ndarray:
     """Each detector's noise power at the spin frequency, over its white level.
 
     The orbital dipole goes once around each ring. So the residuals' projection on it, ring by
     ring, samples the very noise that disturbs the gain, with the harmonics that a mask lets in.
     """
-    table, baselines = sky.table, solution.baselines
-    operator, residual, _ = _residuals(sky, solution)
-    zero, hits = np.zeros(len(baselines)), np.maximum(operator.hits, 1)
-    dipole = table.values(zero, zero, CALIBRATORS["non_stationary"])
-    mean = _per_weight(operator.remove_sky(dipole), operator) / hits
-    dipole -= table.values(zero, -mean, (0.0, 0.0, 0.0))
-    measured = baselines.by_detector((operator.weight * table.ring_sums(dipole, residual)) ** 2)
-    del residual
+    entries, operator, weight = residuals.entries, residuals.operator, residuals.weight
+    dipole = entries.data["moving"].astype(float)
+    sums = operator.remove_sky(dipole) / np.where(operator.active, weight, 1)
+    operator.subtract(sums / np.maximum(operator.hits, 1), dipole)
+    along = weight * entries.ring_sums(dipole, residuals.values)
     dipole **= 2
-    white = operator.weight * table.ring_sums(dipole, operator.diagonal_of_z())
-    expected = baselines.by_detector(white)
+    white = weight * entries.ring_sums(dipole, operator.diagonal_of_z())
+    measured, expected = map(entries.baselines.by_detector, (along**2, white))
     return np.divide(measured, expected, out=np.full(expected.size, np.nan), where=expected > 0)
 
 
@@ -67,30 +58,23 @@ def correlated_error(
     calibration: Calibration | None, solution: Solution
 ) -> tuple[np.ndarray, np.ndarray]:
     """`spin_noise_ratio`, and the gains' errors under that noise."""
-    if calibration is None:
-        return np.full(len(solution.gains.names), np.nan), solution.gains.error
-    sky = calibration.destriper.sky
-    if calibration.method == "per_detector" and _mostly_cut(sky, solution):
-        sky = replace(sky, polarization_nside=None)
-    ratio = applied = spin_noise_ratio(sky, solution)
+    gains = solution.gains
+    if calibration is None or calibration.method == "none":
+        return np.full(len(gains.names), np.nan), gains.error
+    destriper = calibration.destriper
+    if calibration.method == "per_detector" and _mostly_cut(destriper.sky, solution):
+        destriper = replace(destriper, sky=replace(destriper.sky, polarization_nside=None))
+    residuals = Residuals.of(destriper, solution.instrument, solution.offsets)
+    ratio = applied = spin_noise_ratio(residuals)
+    if solution.noise:
+        return ratio, gains.error
     if calibration.method == "joint" and np.isfinite(ratio).any():
         # The common sky passes one detector's noise on to the others' gains.
         applied = np.maximum(ratio, np.nanmean(ratio))
-    return ratio, solution.gains.error * np.sqrt(applied)[:, None]
+    return ratio, gains.error * np.sqrt(applied)[:, None]
 
 
 def _mostly_cut(sky: SkyModel, solution: Solution) -> bool:
     """Whether Q and U can be told apart in too few of the pixels that fixed the gains."""
-    return OffsetOperator(sky, solution.gains.weight).used_pixels.sum() < sky.allowed.sum() / 2
-
-
-def _residuals(sky: SkyModel, solution: Solution) -> tuple[OffsetOperator, np.ndarray, np.ndarray]:
-    """The operator, each entry's residual, and Σ hits · residual by baseline."""
-    gains, offsets = solution.gains, solution.offsets.relative
-    operator = OffsetOperator(sky, gains.weight * np.isfinite(offsets))
-    residual = sky.table.values(gains.inverse, np.nan_to_num(offsets), CALIBRATORS["total"])
-    return operator, residual, _per_weight(operator.remove_sky(residual), operator)
-
-
-def _per_weight(sums: np.ndarray, operator: OffsetOperator) -> np.ndarray:
-    return sums / np.where(operator.active, operator.weight, 1)
+    operator = OffsetOperator(sky, solution.gains.weight(sky.entries.nside))
+    return operator.used_pixels.sum() < sky.allowed.sum() / 2

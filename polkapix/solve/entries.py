@@ -1,21 +1,30 @@
 """The entries of all detectors' rings, sorted by pixel: what offsets and gains are solved on."""
 
+from collections import deque
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 
+from polkapix.errors import PolkapixError, listing
 from polkapix.kernels.compiled import inlined, kernel
 from polkapix.kernels.prefetch import prefetch, upcoming
 from polkapix.kernels.threads import ordered_map, over_ranges
 from polkapix.progress import progress
 from polkapix.rings.rings import COUPLING_UNIT_K, Entries, bounds_of
 from polkapix.rings.ringset import Baselines, RingSet
+from polkapix.solve.circles import circle_bases
+from polkapix.solve.harmonics import arc_of
+from polkapix.solve.views import PixelView
 from polkapix.sphere.pixels import nested_shift, pixel_count
 
 # The solver reads GEOMETRY at every step, and DATA once. hits_q and hits_u are the sums of ε cos 2ψ
-# and ε sin 2ψ over the hits.
-GEOMETRY = np.dtype([("hits", "<f4"), ("hits_q", "<f4"), ("hits_u", "<f4"), ("baseline", "<u4")])
+# and ε sin 2ψ over the hits. A segment has one level of noise: it is the entry's baseline, unless
+# `ring_terms` cuts that in parts.
+GEOMETRY = np.dtype([("hits", "<f4"), ("hits_q", "<f4"), ("hits_u", "<f4"), ("segment", "<u4")])
 DATA = np.dtype([("signal", "<f4"), ("solar", "<f4"), ("moving", "<f4"), ("coupling", "<f4")])
 
 # How much of the terms (solar, moving, coupling) each calibrator holds.
@@ -24,53 +33,78 @@ CALIBRATORS = {
     "non_stationary": (0.0, 1.0, 0.0),
     "orbital": (0.0, 1.0, -1.0),
 }
+# A view's temporary arrays stay in the cache.
+_VIEW_ENTRIES = 1 << 17
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
 class SortedEntries:
-    """pixels[p] has the entries start[p]:start[p + 1], in the order of their baselines."""
+    """pixels[p] has the entries start[p]:start[p + 1], in the order of their baselines.
+
+    efficiency: by detector.
+    columns: (len(column_names), entries), the further means that the rings carry.
+    """
 
     nside: int
     frame: str
     polarized: bool
+    has_dipole: bool
     baselines: Baselines
+    efficiency: np.ndarray = field(repr=False)
     pixels: np.ndarray = field(repr=False)
     start: np.ndarray = field(repr=False)
     geometry: np.ndarray = field(repr=False)
     data: np.ndarray = field(repr=False)
+    column_names: tuple[str, ...]
+    columns: np.ndarray = field(repr=False)
 
     def __len__(self) -> int:
         return self.geometry.size
 
-    def values(
-        self, scale: np.ndarray, shift: np.ndarray, dipole: tuple[float, float, float]
-    ) -> np.ndarray:
-        """Per entry: signal · scale − shift − dipole, with scale and shift given by baseline."""
-        out = np.empty(len(self))
-        over_ranges(
-            lambda a, b: _values(
-                self.geometry[a:b], self.data[a:b], scale, shift, dipole, out[a:b]
-            ),
-            len(self),
-        )
-        return out
+    def over_views(self, function: Callable[[PixelView], Result]) -> Iterator[Result]:
+        """The function's result for each range of pixels, in their order, computed on threads."""
+        size = max(_VIEW_ENTRIES, 4 * len(self.baselines))
+        cuts = np.unique(np.searchsorted(self.start, [*range(0, len(self), size), len(self)]))
+        columns = dict(zip(self.column_names, self.columns, strict=True))
+
+        def apply(pixels: tuple[int, int]) -> Result:
+            own = self.pixels[slice(*pixels)], self.start[pixels[0] : pixels[1] + 1]
+            return function(PixelView(self.nside, *own, self.geometry, self.data, columns))
+
+        return ordered_map(apply, pairwise(cuts.tolist()))
+
+    def fill(self, function: Callable[[PixelView, np.ndarray], object], out: np.ndarray) -> None:
+        """Have `function(view, its rows of out)` write a value, or a row, for every entry."""
+        deque(self.over_views(lambda view: function(view, out[view.place])), maxlen=0)
 
     def ring_sums(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Σ hits · first · second over each baseline's entries."""
 
-        def sums_from(start: int) -> np.ndarray:
-            part, sums = slice(start, start + size), np.zeros(len(self.baselines))
+        def sums_in(view: PixelView) -> np.ndarray:
+            part, sums = view.place, np.zeros(len(self.baselines))
             _ring_sums(self.geometry[part], first[part], second[part], sums)
             return sums
 
-        size = max(1 << 19, 64 * len(self.baselines))
-        return sum(ordered_map(sums_from, range(0, len(self), size)), np.zeros(len(self.baselines)))
+        return sum(self.over_views(sums_in), np.zeros(len(self.baselines)))
+
+    @cached_property
+    def arc_geometry(self) -> np.ndarray:
+        """The geometry with each ring cut into ARCS segments of spin phase."""
+        geometry, bases = np.empty_like(self.geometry), circle_bases(self.baselines)
+
+        def cut(view: PixelView, out: np.ndarray) -> None:
+            out.view(np.float64)[:] = self.geometry[view.place].view(np.float64)
+            out["segment"] = arc_of(view, bases)
+
+        self.fill(cut, geometry)
+        return geometry
 
 
 def sort_by_pixel(rings: RingSet, nside: int) -> SortedEntries:
     """Degrade and sort in two passes, one to count and one to fill, holding a block at a time."""
     npix, shift = pixel_count(nside), nested_shift(rings.nside, nside)
-    coarse = rings.degraded(nside)
     cursor = np.zeros(npix, np.int64)
     for _, block in rings.blocks():
         over_ranges(partial(_count, block.entries.pixel, block.bounds, shift, cursor), npix)
@@ -78,11 +112,33 @@ def sort_by_pixel(rings: RingSet, nside: int) -> SortedEntries:
     start = bounds_of(cursor[pixels])
     cursor[pixels] = start[:-1]
     geometry, data = np.empty(start[-1], GEOMETRY), np.empty(start[-1], DATA)
-    for first, block in progress(coarse.blocks(), "sorting rings by pixel"):
-        source = block.entries, block.bounds, first, float(block.detector.efficiency)
-        over_ranges(partial(_fill, *source, cursor, geometry, data), npix)
+    names, columns = None, np.empty((0, start[-1]), np.float32)
+    for first, block in progress(rings.degraded(nside).blocks(), "sorting rings by pixel"):
+        if names is None:
+            names = tuple(block.columns)
+            columns = np.empty((len(names), start[-1]), np.float32)
+        if set(names) != set(block.columns):
+            raise PolkapixError(
+                f"{block.detector.name}: its rings carry the columns [{listing(block.columns)}], "
+                f"and others [{listing(names)}]: give all timelines the same ones"
+            )
+        further = np.array([block.columns[name] for name in names], np.float32)
+        source = block.entries, further.reshape(len(names), block.bounds[-1]), block.bounds
+        labels = first, float(block.detector.efficiency)
+        over_ranges(partial(_fill, *source, *labels, cursor, geometry, data, columns), npix)
     return SortedEntries(
-        nside, rings.frame, rings.polarized, rings.baselines, pixels, start, geometry, data
+        nside=nside,
+        frame=rings.frame,
+        polarized=rings.polarized,
+        has_dipole=rings.has_dipole,
+        baselines=rings.baselines,
+        efficiency=np.array([detector.efficiency for detector in rings.detectors], float),
+        pixels=pixels,
+        start=start,
+        geometry=geometry,
+        data=data,
+        column_names=names or (),
+        columns=columns,
     )
 
 
@@ -113,12 +169,14 @@ def _count(
 @kernel
 def _fill(
     entries: Entries,
+    further: np.ndarray,
     bounds: np.ndarray,
     first_baseline: int,
     efficiency: float,
     cursor: np.ndarray,
     geometry: np.ndarray,
     data: np.ndarray,
+    columns: np.ndarray,
     low: int,
     high: int,
 ) -> None:
@@ -134,13 +192,15 @@ def _fill(
             place = np.uintp(cursor[np.uintp(pixel[i])])
             cursor[np.uintp(pixel[i])] += 1
             where, what = geometry[place], data[place]
-            where.baseline, where.hits = first_baseline + r, hits[i]
+            where.segment, where.hits = first_baseline + r, hits[i]
             where.hits_q, where.hits_u = (
                 efficiency * hits[i] * cos[i],
                 efficiency * hits[i] * sin[i],
             )
             what.signal, what.solar = signal[i], solar[i]
             what.moving, what.coupling = moving[i], coupling[i] * COUPLING_UNIT_K
+            for k in range(len(columns)):
+                columns[k, place] = further[k, i]
 
 
 @inlined
@@ -149,22 +209,8 @@ def dipole_of(entry: np.record, terms: tuple[float, float, float]) -> float:
 
 
 @kernel
-def _values(
-    geometry: np.ndarray,
-    data: np.ndarray,
-    scale: np.ndarray,
-    shift: np.ndarray,
-    dipole: tuple[float, float, float],
-    out: np.ndarray,
-) -> None:
-    for e in range(out.size):
-        baseline = geometry[e].baseline
-        out[e] = data[e].signal * scale[baseline] - shift[baseline] - dipole_of(data[e], dipole)
-
-
-@kernel
 def _ring_sums(
     geometry: np.ndarray, first: np.ndarray, second: np.ndarray, sums: np.ndarray
 ) -> None:
     for e in range(geometry.size):
-        sums[geometry[e].baseline] += geometry[e].hits * first[e] * second[e]
+        sums[geometry[e].segment] += geometry[e].hits * first[e] * second[e]

@@ -7,6 +7,7 @@ import numpy as np
 from polkapix.errors import PolkapixError, listing
 from polkapix.rings.levels import Levels
 from polkapix.rings.ringset import Baselines
+from polkapix.rings.variances import RingVariances
 
 
 @dataclass(frozen=True)
@@ -14,10 +15,12 @@ class Gains:
     """`value`, `first_ring` and `last_ring` are (detectors, steps); NaN where there are no data.
 
     value: signal units per K_CMB.
-    covariance: under white noise, of `value` flattened; None if the gains were not fitted.
+    covariance: under white noise, or the noise prior, of `value` flattened; None if
+        the gains were not fitted.
     sigma: each detector's white noise per sample, in signal units.
     step: each baseline's place in `value` flattened.
-    warm_start: what the next joint fit starts its solvers from.
+    variances: each ring's noise, over its detector's; None if all are alike.
+    error_correlated: the errors under the noise as measured, once the solution is known.
     """
 
     names: tuple[str, ...]
@@ -27,7 +30,8 @@ class Gains:
     first_ring: np.ndarray = field(repr=False)
     last_ring: np.ndarray = field(repr=False)
     step: np.ndarray = field(repr=False)
-    warm_start: np.ndarray | None = field(default=None, repr=False)
+    variances: RingVariances | None = field(default=None, repr=False)
+    error_correlated: np.ndarray | None = field(default=None, repr=False)
 
     @classmethod
     def first_guess(cls, baselines: Baselines, levels: Levels, steps: int = 1) -> "Gains":
@@ -70,10 +74,10 @@ class Gains:
         """By baseline, with 0 where there is no gain."""
         return np.nan_to_num(1 / self.of_baseline)
 
-    @property
-    def weight(self) -> np.ndarray:
-        """By baseline: the inverse variance of a calibrated sample, or 0."""
-        return np.nan_to_num((self.value / self.sigma[:, None]).ravel()[self.step] ** 2)
+    def weight(self, nside: int) -> np.ndarray:
+        """By baseline: the inverse variance of a calibrated sample in such pixels, or 0."""
+        weight = np.nan_to_num((self.value / self.sigma[:, None]).ravel()[self.step] ** 2)
+        return weight if self.variances is None else self.variances.weight(weight, nside)
 
     def step_means(self, by_baseline: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """Weighted means over the rings of each gain; NaN where there are none."""
@@ -82,11 +86,8 @@ class Gains:
         weighted = np.bincount(self.step, weight * np.nan_to_num(by_baseline), size)
         return (weighted / np.where(total > 0, total, np.nan)).reshape(self.value.shape)
 
-    def fitted(
-        self, value: np.ndarray, covariance: np.ndarray | None, warm_start: np.ndarray | None = None
-    ) -> "Gains":
-        value = value.reshape(self.value.shape)
-        return replace(self, value=value, covariance=covariance, warm_start=warm_start)
+    def fitted(self, value: np.ndarray, covariance: np.ndarray | None) -> "Gains":
+        return replace(self, value=value.reshape(self.value.shape), covariance=covariance)
 
     def describe(self, chosen: np.ndarray) -> str:
         """Name the chosen gains in a message."""

@@ -1,6 +1,6 @@
 """Offsets and gains in turn (the paper's section 8)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,17 +9,23 @@ from polkapix.progress import progress
 from polkapix.rings.ringset import Baselines
 from polkapix.solve.convergence import is_finished, largest_change, require_convergence
 from polkapix.solve.gains import Gains
+from polkapix.solve.harmonics import NoiseSpectrum
 from polkapix.solve.joint import fit_joint
+from polkapix.solve.model import FittedTemplate, Instrument
 from polkapix.solve.offsets import Destriper, Offsets
 from polkapix.solve.per_detector import fit_per_detector
+from polkapix.sphere.resample import nside_of
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Gains, and the offsets that go with them.
+    """Gains and templates, and the offsets that go with them.
 
     gain_history: (iterations + 1, detectors, steps), the first guess first.
     offset_history: each iteration's r.m.s. difference from the final offsets, in K.
+    fitted_templates, template_sky, covariance: as in `model.Instrument`.
+    terms_nside: the finest at which a term that varies along a ring was fitted.
+    noise: each detector's spectrum, if it was the prior.
     """
 
     baselines: Baselines = field(repr=False)
@@ -27,55 +33,91 @@ class Solution:
     offsets: Offsets
     gain_history: np.ndarray = field(repr=False)
     offset_history: np.ndarray = field(repr=False)
+    fitted_templates: tuple[FittedTemplate, ...] = ()
+    template_sky: np.ndarray | None = field(default=None, repr=False)
+    covariance: np.ndarray | None = field(default=None, repr=False)
+    terms_nside: int = 1
+    noise: tuple[NoiseSpectrum, ...] = ()
 
     @classmethod
     def after(
-        cls, baselines: Baselines, gains: Sequence[Gains], offsets: Sequence[Offsets]
+        cls, destriper: Destriper, rounds: Iterable[tuple[Instrument, Offsets]]
     ) -> "Solution":
-        """From all iterations: offsets[i] were solved with gains[i]."""
-        final = offsets[-1]
-        distance = [np.sqrt(np.nanmean((x.value - final.value) ** 2)) for x in offsets[:-1]]
-        last = replace(gains[-1], warm_start=None)
-        return cls(baselines, last, final, np.array([g.value for g in gains]), np.array(distance))
+        """From each iteration's instrument, and the offsets that were solved with it."""
+        gains, values = [], []
+        for instrument, offsets in rounds:
+            gains.append(instrument.gains.value)
+            values.append(offsets.value)
+        distance = [np.sqrt(np.nanmean((earlier - values[-1]) ** 2)) for earlier in values[:-1]]
+        own_nside = 1 if offsets.harmonics is None else destriper.sky.entries.nside
+        return cls(
+            baselines=destriper.sky.entries.baselines,
+            gains=instrument.gains,
+            offsets=offsets,
+            gain_history=np.array(gains),
+            offset_history=np.array(distance),
+            fitted_templates=instrument.templates,
+            template_sky=instrument.sky,
+            covariance=instrument.covariance,
+            terms_nside=max(own_nside, 1 if instrument.sky is None else nside_of(instrument.sky)),
+            noise=destriper.noise,
+        )
 
     @property
     def iterations(self) -> int:
         return len(self.gain_history) - 1
 
+    @property
+    def templates(self) -> dict[str, FittedTemplate]:
+        return {fitted.name: fitted for fitted in self.fitted_templates}
+
+    @property
+    def instrument(self) -> Instrument:
+        return Instrument(self.gains, self.fitted_templates, self.template_sky, self.covariance)
+
 
 @dataclass(frozen=True)
 class Calibration:
-    """`destriper` has the calibration's own sky model, and the solver for `joint`."""
+    """`destriper` has the calibration's own sky model. The method `none` fits templates alone."""
 
     destriper: Destriper
     method: str = "joint"
     calibrator: str = "total"
 
-    def gains(self, current: Gains, offsets: Offsets) -> Gains:
-        if self.method == "joint":
-            return fit_joint(self.destriper, self.calibrator, current, offsets)
-        return fit_per_detector(self.destriper.sky, self.calibrator, current, offsets)
+    def step(self, current: Instrument, offsets: Offsets) -> Instrument:
+        if self.method != "per_detector":
+            free_gains = self.method == "joint"
+            return fit_joint(self.destriper, self.calibrator, current, offsets, free_gains)
+        gains = fit_per_detector(self.destriper.sky, self.calibrator, current.gains, offsets)
+        return replace(
+            current, gains=gains, change=largest_change(gains.value, current.gains.value)
+        )
 
 
-def destripe_once(destriper: Destriper, gains: Gains) -> Solution:
-    return Solution.after(destriper.sky.table.baselines, [gains], [destriper.offsets(gains)])
+def destripe_once(destriper: Destriper, instrument: Instrument) -> Solution:
+    return Solution.after(destriper, [(instrument, destriper.offsets(instrument))])
 
 
 def iterate(
     destriper: Destriper,
     calibration: Calibration,
-    first_guess: Gains,
+    first_guess: Instrument,
     tolerance: float,
     max_iterations: int,
 ) -> Solution:
     """In one process, the steps that the workflow runs as rules."""
-    gains, offsets, changes = [first_guess], [destriper.offsets(first_guess)], []
-    for _ in progress(range(max_iterations), "iterations"):
-        gains.append(calibration.gains(gains[-1], offsets[-1]))
-        changes.append(largest_change(gains[-1].value, gains[-2].value))
-        if finished := is_finished(changes, tolerance, max_iterations):
-            require_convergence(changes, tolerance)
-        offsets.append(destriper.offsets(gains[-1], offsets[-1]))
-        if finished:
-            break
-    return Solution.after(destriper.sky.table.baselines, gains, offsets)
+
+    def rounds() -> Iterable[tuple[Instrument, Offsets]]:
+        instrument, offsets, changes = first_guess, destriper.offsets(first_guess), []
+        yield instrument, offsets
+        for _ in progress(range(max_iterations), "iterations"):
+            instrument = calibration.step(instrument, offsets)
+            changes.append(instrument.change)
+            if finished := is_finished(changes, tolerance, max_iterations):
+                require_convergence(changes, tolerance)
+            offsets = destriper.offsets(instrument, offsets)
+            yield instrument, offsets
+            if finished:
+                return
+
+    return Solution.after(destriper, rounds())

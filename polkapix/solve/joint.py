@@ -1,86 +1,173 @@
-"""All gains against one polarized sky: a Gauss-Newton step with sky and offsets marginalized.
+"""Gains and templates against one polarized sky, by one Gauss-Newton step."""
 
-With y = signal/g, the calibrator t and the fitted sky A m, a relative change in gain k adds
-J_k = A m + t over that gain's rings. The step δ solves H δ = JᵀN⁻¹r for the residual r, where
-H = JᵀN⁻¹ZJ − BᵀF⁻¹B and B = ΓᵀN⁻¹ZJ. H⁻¹ is the covariance of δ.
-"""
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polkapix.errors import PolkapixError
+from polkapix.kernels.compiled import kernel
+from polkapix.kernels.lanes import LANES
+from polkapix.solve.current_sky import CurrentSky, current_sky
 from polkapix.solve.entries import CALIBRATORS
-from polkapix.solve.gains import Gains
+from polkapix.solve.model import Instrument, Model
+from polkapix.solve.normal_equations import (
+    RESPONSE_TOLERANCE,
+    Design,
+    normal_equations,
+)
 from polkapix.solve.offsets import Destriper, Offsets
-from polkapix.solve.operator import OffsetOperator, in_lanes
+from polkapix.solve.operator import OffsetOperator
 from polkapix.solve.solvers import Cholesky, conjugate_gradient
+from polkapix.solve.unknowns import Unknowns
+from polkapix.solve.views import PixelView
+from polkapix.sphere.resample import nside_of
 
-MAX_RELATIVE_ERROR = 0.05
-# H's error is of second order in this residual.
-_RESPONSE_TOLERANCE = 3e-5
+# A change of an amplitude counts as the change of a gain that moves a signal of this size as far.
+_TYPICAL_SIGNAL_K = 2e-3
+# Once the steps are this small, the regressors keep their resolution, so that they converge.
+_SETTLED = 1e-4
+# A column with less than this share of its weight left by the sky is the sky, but for rounding.
+_ABSORBED = 1e-11
 
 
-def fit_joint(destriper: Destriper, calibrator: str, gains: Gains, offsets: Offsets) -> Gains:
-    table, operator = destriper.sky.table, destriper.operator(gains)
-    zero, count = np.zeros(len(table.baselines)), gains.value.size
-    dense = Cholesky(operator) if destriper.solver == "direct" else None
-
-    # The calibration's nside and mask may differ from destriping's, so its offsets do too.
-    b = operator.remove_sky(table.values(gains.inverse, zero, CALIBRATORS[calibrator]))
-    start = np.nan_to_num(offsets.relative)
-    earlier = np.zeros((zero.size, count + 1)) if gains.warm_start is None else gains.warm_start
-    x = dense.solve(b) if dense else destriper.solve(operator, b, start + earlier[:, -1]).x
-    residual = table.values(gains.inverse, x, CALIBRATORS[calibrator])
-    operator.remove_sky(residual)
-    model = table.values(gains.inverse, x, (0.0, 0.0, 0.0))
-    model -= residual
-    gradient = np.bincount(gains.step, operator.weight * table.ring_sums(model, residual), count)
-    del residual
-
-    member = gains.step[:, None] == np.arange(count)
-    coupling, products = in_lanes(lambda block: operator.template_products(model, block), member)
-    response = (
-        dense.solve(coupling)
-        if dense
-        else _response(destriper, operator, coupling, earlier[:, :-1])
-    )
-    unsolved = coupling - in_lanes(operator, response)
-    plain = member.T @ products
-    hessian = plain - coupling.T @ response - response.T @ unsolved
-
-    fitted = np.bincount(gains.step, operator.diagonal, count) > 0
-    covariance = np.full((count, count), np.nan)
-    block = np.ix_(fitted, fitted)
-    covariance[block] = _inverse((hessian + hessian.T)[block] / 2, np.diag(plain)[fitted])
-    if (loose := np.diag(covariance) > MAX_RELATIVE_ERROR**2).any():
-        raise PolkapixError(
-            f"the data cannot fix the gain of {gains.describe(loose)} to {MAX_RELATIVE_ERROR:.0%}: "
-            "use fewer gain_steps, a smaller calibration mask, a lower nside or "
-            "polarization_nside, or more data"
+def fit_joint(
+    destriper: Destriper,
+    calibrator: str,
+    current: Instrument,
+    offsets: Offsets,
+    free_gains: bool = True,
+) -> Instrument:
+    solver, start = _Solver.of(destriper, current), destriper.start(offsets)
+    entries, operator = destriper.sky.entries, solver.operator
+    model = Model(entries.baselines, current, dipole=CALIBRATORS[calibrator])
+    # The calibration's nside and mask may differ from destriping's, so its ring terms do too.
+    values, sky = model.remainder(entries), None
+    uses_sky = any(fitted.template.uses_sky for fitted in current.templates)
+    x = solver.offsets(operator.remove_sky(values.copy() if uses_sky else values), start)
+    if uses_sky:
+        values = (
+            values
+            if calibrator == "total"
+            else Model(entries.baselines, current).remainder(entries)
         )
-    step = np.full(count, np.nan)
-    step[fitted] = covariance[block] @ gradient[fitted]
-    value = gains.value.ravel()
-    warm_start = np.column_stack([response, x - start])
-    return gains.fitted(value * (1 + step), covariance * np.outer(value, value), warm_start)
+        operator.subtract(x, values)
+        current, sky = _with_new_sky(operator, current, values)
+        del values
+        values = replace(model, instrument=current).remainder(entries)
+    operator.subtract(x, values)
+    unsolved = operator.remove_sky(values)
+    operator.terms.add_prior(operator.weight, -x, unsolved)
+
+    unknowns = Unknowns(current.gains, current.templates)
+    design = Design(
+        _columns(operator, current, sky, x, values), current.gains.step, unknowns.by_gain
+    )
+    gradient, power = design.weighted_sums(operator, values)
+    del values
+    hessian, plain, response = normal_equations(operator, design, solver.response)
+    # x was solved with the old sky in the templates, and would move with the new one.
+    gradient -= response.T @ unsolved
+
+    fitted = design.totals(operator.diagonal) > 0
+    fitted[unknowns.gains] &= free_gains
+    fitted[unknowns.amplitudes] &= power[unknowns.amplitudes] > 0
+    covariance = unknowns.covariance(hessian, np.maximum(np.diag(plain), _ABSORBED * power), fitted)
+    step = np.where(fitted, np.nan_to_num(covariance) @ np.where(fitted, gradient, 0), np.nan)
+
+    column_rms = np.sqrt(power / np.maximum(design.totals(operator.weight * operator.hits), 1e-300))
+    change = np.abs(step)
+    change[unknowns.amplitudes] *= column_rms[unknowns.amplitudes] / _TYPICAL_SIGNAL_K
+    return replace(
+        unknowns.stepped(step, covariance, free_gains),
+        sky=current.sky,
+        change=float(np.nanmax(change)),
+        smooth_nside=nside_of(sky.smooth_qu) if sky and sky.smooth_qu is not None else None,
+        warm_start=np.column_stack([response, x - start]),
+    )
 
 
-def _response(
-    destriper: Destriper, operator: OffsetOperator, coupling: np.ndarray, start: np.ndarray
+@dataclass(frozen=True)
+class _Solver:
+    """Solves with F, each time from where the last iteration ended."""
+
+    destriper: Destriper
+    operator: OffsetOperator
+    dense: Cholesky | None
+    warm_start: np.ndarray | None
+
+    @classmethod
+    def of(cls, destriper: Destriper, current: Instrument) -> "_Solver":
+        operator = destriper.operator(current.gains)
+        dense = Cholesky(operator) if destriper.solver == "direct" else None
+        return cls(destriper, operator, dense, current.warm_start)
+
+    def offsets(self, b: np.ndarray, start: np.ndarray) -> np.ndarray:
+        if self.dense:
+            return self.dense.solve(b)
+        start = start if self.warm_start is None else start + self.warm_start[:, -1]
+        return self.destriper.solve(self.operator, b, start).x
+
+    def response(self, b: np.ndarray, amplitudes: slice) -> np.ndarray:
+        if self.dense:
+            return self.dense.solve(b)
+        start = np.zeros((len(b), LANES))
+        if self.warm_start is not None:
+            earlier = self.warm_start[:, :-1][:, amplitudes]
+            start[:, : earlier.shape[1]] = earlier
+        limits = RESPONSE_TOLERANCE, self.destriper.max_steps
+        return conjugate_gradient(self.operator, b, start, *limits).x
+
+
+def _with_new_sky(
+    operator: OffsetOperator, current: Instrument, values: np.ndarray
+) -> tuple[Instrument, CurrentSky]:
+    """Map the values, which hold the sky alone, and remake the templates from that map."""
+    entries = operator.sky.entries
+    settled = current.smooth_nside if current.change < _SETTLED else None
+    sky = current_sky(operator.sky, operator.weight * operator.active, values, settled)
+    templates = (replace(f, learnt=f.template.learn(entries, sky.iqu)) for f in current.templates)
+    return replace(current, templates=tuple(templates), sky=sky.iqu), sky
+
+
+def _columns(
+    operator: OffsetOperator,
+    current: Instrument,
+    sky: CurrentSky | None,
+    x: np.ndarray,
+    residual: np.ndarray,
 ) -> np.ndarray:
-    """F⁻¹B."""
+    """A gain's column is all that it multiplies: the signal less the ring terms and the noise."""
+    entries, free = operator.sky.entries, [fitted for fitted in current.templates if fitted.is_free]
+    regressors = [fitted.template.regressors(entries, sky, fitted.learnt) for fitted in free]
+    segment, levels = operator.terms.geometry["segment"], operator.terms.levels(x)
+    scale = current.gains.inverse
 
-    def solve(b: np.ndarray, start: np.ndarray) -> np.ndarray:
-        return conjugate_gradient(operator, b, start, _RESPONSE_TOLERANCE, destriper.max_steps).x
+    def fill(view: PixelView, out: np.ndarray) -> None:
+        _gain_column(
+            view.signal,
+            view.baseline,
+            scale,
+            segment[view.place],
+            levels,
+            residual[view.place],
+            out,
+        )
+        for k, column in enumerate((c for columns in regressors for c in columns(view)), 1):
+            out[:, k] = column
 
-    return in_lanes(solve, coupling, start)
+    columns = np.empty((len(entries), 1 + sum(each.error.shape[1] for each in free)), np.float32)
+    entries.fill(fill, columns)
+    return columns
 
 
-def _inverse(hessian: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
-    """The inverse, with infinite variances for the gains in a direction that is singular."""
-    scale = np.outer(*[1 / np.sqrt(np.maximum(diagonal, 1e-14 * diagonal.max()))] * 2)
-    values, vectors = np.linalg.eigh(hessian * scale)
-    regular = values > 1e-10
-    inverse = (vectors[:, regular] / values[regular]) @ vectors[:, regular].T * scale
-    free = np.flatnonzero(np.sum(vectors[:, ~regular] ** 2, axis=1) > 1e-4)
-    inverse[free, free] = np.inf
-    return inverse
+@kernel
+def _gain_column(
+    signal: np.ndarray,
+    baseline: np.ndarray,
+    scale: np.ndarray,
+    segment: np.ndarray,
+    levels: np.ndarray,
+    residual: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for e in range(signal.size):
+        out[e, 0] = signal[e] * scale[baseline[e]] - levels[segment[e]] - residual[e]

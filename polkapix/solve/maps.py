@@ -1,6 +1,6 @@
 """Projection of calibrated, destriped rings on the sky (the paper's section 4.4)."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -10,11 +10,14 @@ from polkapix.kernels.compiled import kernel
 from polkapix.kernels.prefetch import prefetch, upcoming
 from polkapix.kernels.threads import over_ranges
 from polkapix.progress import progress
-from polkapix.rings.rings import Entries
+from polkapix.rings.degrade import degrade
+from polkapix.rings.rings import Entries, Rings
 from polkapix.rings.ringset import Baselines, RingSet
 from polkapix.solve.entries import first_at_least
 from polkapix.solve.iteration import Solution
+from polkapix.solve.model import Model, Subtraction
 from polkapix.solve.stokes import inverse_2x2, well_conditioned
+from polkapix.solve.views import RingView
 from polkapix.sphere.pixels import pixel_count
 
 UNSEEN = -1.6375e30
@@ -26,6 +29,7 @@ class SkyMap:
 
     iqu: (3, npix), in K_CMB.
     covariance: (6, npix), in K²: II, IQ, IU, QQ, QU and UU under white noise.
+    solar_dipole: whether it was left in (`keep`) or not (`remove`).
     """
 
     nside: int
@@ -33,6 +37,7 @@ class SkyMap:
     iqu: np.ndarray = field(repr=False)
     hits: np.ndarray = field(repr=False)
     covariance: np.ndarray = field(repr=False)
+    solar_dipole: str = "remove"
 
     @property
     def solved(self) -> np.ndarray:
@@ -52,19 +57,42 @@ def project_rings(
     polarization: bool = True,
 ) -> SkyMap:
     """Rings with no offset or no gain are left out."""
-    row = _rows_in(solution.baselines, rings.baselines)
-    gains, offsets = solution.gains, solution.offsets.value[row]
-    weight, scale = gains.weight[row] * np.isfinite(offsets), gains.inverse[row]
-    shift = np.nan_to_num(offsets) - rings.baselines.table["level"] * scale
-    npix, solar = pixel_count(nside), float(not keep_solar_dipole)
+    row, gains = _rows_in(solution.baselines, rings.baselines), solution.gains
+    weight = (gains.weight(nside) * np.isfinite(solution.offsets.value))[row]
+    shift = solution.offsets.value.copy()
+    shift[row] -= rings.baselines.table["level"] * gains.inverse[row]
+    dipole = float(not keep_solar_dipole), 1.0, 0.0
+    model = Model(
+        solution.baselines, solution.instrument, shift, solution.offsets.harmonics, dipole
+    )
+    # Terms that vary along a ring are taken out at no coarser an nside than they were fitted at.
+    fine = min(max(nside, solution.terms_nside), rings.nside)
+    subtraction, npix = Subtraction(model, fine), pixel_count(nside)
     sums = np.zeros((npix, 10))
-    for first, block in progress(rings.degraded(nside).blocks(), "projection"):
+    for first, block in progress(rings.degraded(fine).blocks(), "projection"):
         own = slice(first, first + len(block))
-        terms = float(block.detector.efficiency), weight[own], scale[own], shift[own], solar
-        over_ranges(partial(_coadd, block.entries, block.bounds, *terms, sums), npix)
+        values = _remainder(subtraction, block, row[own])
+        if fine > nside:
+            signal = values.astype(np.float32)
+            block = degrade(replace(block, entries=block.entries._replace(signal=signal)), nside)
+            values = block.entries.signal.astype(float)
+        inputs = block.entries, block.bounds, float(block.detector.efficiency), weight[own], values
+        over_ranges(partial(_coadd, *inputs, sums), npix)
     iqu, covariance = np.empty((3, npix)), np.empty((6, npix))
     over_ranges(partial(_solve, sums, polarization and rings.polarized, iqu, covariance), npix)
-    return SkyMap(nside, rings.frame, iqu, sums[:, 9].astype(np.int64), covariance)
+    hits, solar = sums[:, 9].astype(np.int64), "keep" if keep_solar_dipole else "remove"
+    return SkyMap(nside, rings.frame, iqu, hits, covariance, solar)
+
+
+def _remainder(subtraction: Subtraction, block: Rings, rows: np.ndarray) -> np.ndarray:
+    values = np.empty(block.bounds[-1])
+
+    def subtract(first: int, last: int) -> None:
+        view = RingView(block.part(first, last), rows[first:last])
+        subtraction(view, values[block.bounds[first] : block.bounds[last]])
+
+    over_ranges(subtract, len(block))
+    return values
 
 
 def require_solved(sky: SkyMap) -> SkyMap:
@@ -96,19 +124,17 @@ def _coadd(
     bounds: np.ndarray,
     efficiency: float,
     weight: np.ndarray,
-    scale: np.ndarray,
-    shift: np.ndarray,
-    solar_share: float,
+    values: np.ndarray,
     sums: np.ndarray,
     low: int,
     high: int,
 ) -> None:
-    pixel, hits, signal, cos, sin, solar, moving, _ = entries
+    pixel, hits, cos, sin = entries.pixel, entries.hits, entries.cos, entries.sin
     flat = sums.reshape(-1)
     for r in range(weight.size):
         if weight[r] == 0:
             continue
-        ring_weight, ring_scale, ring_shift = weight[r], scale[r], shift[r]
+        ring_weight = weight[r]
         for i in range(
             first_at_least(pixel, bounds[r], bounds[r + 1], low),
             first_at_least(pixel, bounds[r], bounds[r + 1], high),
@@ -116,8 +142,7 @@ def _coadd(
             soon = 10 * upcoming(pixel, i)
             prefetch(flat, soon)
             prefetch(flat, soon + 9)
-            y = signal[i] * ring_scale - ring_shift - solar_share * solar[i] - moving[i]
-            w, q, u = ring_weight * hits[i], efficiency * cos[i], efficiency * sin[i]
+            w, q, u, y = ring_weight * hits[i], efficiency * cos[i], efficiency * sin[i], values[i]
             terms = w, w * q, w * u, w * q * q, w * q * u, w * u * u, w * y, w * q * y, w * u * y
             place = 10 * np.int64(np.uint32(pixel[i]))
             for k in range(9):

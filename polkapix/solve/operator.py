@@ -1,162 +1,150 @@
-"""The offset operator F = ΓᵀN⁻¹ZΓ of the paper's section 2.3, and its relatives."""
+"""The operator F = ΓᵀN⁻¹ZΓ + C⁻¹: the paper's section 2.3, with a prior C on noise within rings."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from polkapix.kernels.lanes import LANES, QUAD
+from polkapix.kernels.compiled import kernel
+from polkapix.kernels.lanes import LANES, QUAD, load, store
 from polkapix.kernels.threads import over_ranges
-from polkapix.solve.entries import SortedEntries
-from polkapix.solve.sky_fit import SkyFit, factorize, fit_and_sum, fit_offsets, link_baselines
-from polkapix.sphere.pixels import nested_shift
-
-_MOST_PARTS = 32
-_LEAST_PART_ENTRIES = 1 << 16
-
-
-@dataclass(frozen=True)
-class SkyModel:
-    """The sky that a stage marginalizes.
-
-    It has intensity at the table's nside, Q and U at `polarization_nside` unless that is None, and
-    only the pixels that `mask` (NESTED, at the table's nside) keeps.
-    """
-
-    table: SortedEntries
-    polarization_nside: int | None = None
-    mask: np.ndarray | None = field(default=None, repr=False)
-
-    @property
-    def polarized(self) -> bool:
-        return self.table.polarized and self.polarization_nside is not None
-
-    @cached_property
-    def allowed(self) -> np.ndarray:
-        """For each of the table's pixels."""
-        pixels = self.table.pixels
-        return np.ones(pixels.size, bool) if self.mask is None else self.mask[pixels]
-
-    @cached_property
-    def patches(self) -> np.ndarray:
-        pixels = self.table.pixels
-        shift = nested_shift(self.table.nside, self.polarization_nside or self.table.nside)
-        changes = np.diff(pixels >> (shift if self.polarized else 0), prepend=-1, append=-1)
-        return np.flatnonzero(changes) if pixels.size else np.zeros(1, np.int64)
-
-    @cached_property
-    def parts(self) -> list[int]:
-        """Ranges of patches with about equal work. They depend on the data alone."""
-        table = self.table
-        least = max(_LEAST_PART_ENTRIES, 64 * len(table.baselines))
-        count = 1 << (min(max(len(table) // least, 1), _MOST_PARTS).bit_length() - 1)
-        before = table.start[self.patches]
-        return np.searchsorted(before, np.linspace(0, len(table), count + 1)).tolist()
-
-    @cached_property
-    def largest_patch(self) -> int:
-        return int(np.diff(self.patches).max(initial=1))
-
-    def summed(
-        self, shape: tuple[int, ...], add: Callable[[int, int, np.ndarray], None]
-    ) -> np.ndarray:
-        """Call `add(first patch, last patch, sums)` on threads, and total the sums."""
-        parts = self.parts
-        sums = _aligned_zeros((len(parts) - 1, *shape))
-
-        def work(first: int, last: int) -> None:
-            for i in range(first, last):
-                add(parts[i], parts[i + 1], sums[i])
-
-        over_ranges(work, len(sums))
-        return sums.sum(axis=0)
+from polkapix.solve import sky_fit
+from polkapix.solve.ring_terms import Preconditioner, RingTerms
+from polkapix.solve.sky_model import SkyModel, aligned_zeros
 
 
 class OffsetOperator:
-    """F for a sky model and each baseline's weight per sample, 0 to leave it out.
+    """F for a sky model, each baseline's weight per sample (0 leaves it out) and the ring terms.
 
-    hits, freedom: each baseline's samples and degrees of freedom in the pixels that stay in.
+    By baseline:
+    hits, freedom: its samples and degrees of freedom in the pixels that stay in.
+    diagonal: F's, for its offset.
     group: baselines that shared pixels join have one label, 0 for the largest; −1 if left out.
     """
 
-    def __init__(self, sky: SkyModel, weight: np.ndarray) -> None:
-        self.sky, self.weight = sky, weight
-        table, patches = sky.table, sky.patches
-        by_pixel, by_patch = np.zeros((table.pixels.size, 3)), np.zeros((patches.size - 1, 3))
-        self._fit = SkyFit(table.geometry, table.start, patches, by_pixel, by_patch)
-        self.hits, free_hits, self.freedom = self._factorize(None).T * (weight > 0)
+    def __init__(self, sky: SkyModel, weight: np.ndarray, terms: RingTerms | None = None) -> None:
+        entries, patches = sky.entries, sky.patches
+        self.sky, self.weight, self.terms = sky, weight, terms or RingTerms(entries)
+        owner = self.terms.baseline_of
+        by_pixel, by_patch = np.zeros((entries.pixels.size, 3)), np.zeros((patches.size - 1, 3))
+        self._fit = sky_fit.SkyFit(self.terms.geometry, entries.start, patches, by_pixel, by_patch)
+        self._weight = weight[owner]
+        self._hits, free_hits, freedom = self._factorize(None).T * (self._weight > 0)
+        # A segment that is alone in its pixels has a diagonal of 0, but for rounding.
+        self._diagonal = self._weight * np.where(free_hits > 1e-9 * self._hits, free_hits, 0)
+        self.hits, self.diagonal, self.freedom = (
+            np.bincount(owner, sums, weight.size) for sums in (self._hits, self._diagonal, freedom)
+        )
         self.active = self.hits > 0
-        # A ring that is alone in its pixels has a diagonal of 0, but for rounding.
-        self.diagonal = weight * np.where(free_hits > 1e-9 * self.hits, free_hits, 0)
-        self.group = _by_size(link_baselines(self._fit, self.active), self.active)
+        self.group = _by_size(sky_fit.link_baselines(self._fit, owner, self.active), self.active)
 
     @property
     def used_pixels(self) -> np.ndarray:
         return self._fit.by_pixel[:, 0] > 0
 
+    @cached_property
+    def precondition(self) -> Preconditioner:
+        return self.terms.preconditioner(self.weight, self._diagonal)
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """F x, for x of shape (n,) or (n, LANES)."""
-        fitted = self._fit_offsets(x) if x.ndim == 1 else self._pass(x, None, None, 1)[0]
-        return (self.weight * (self.hits * x.T - fitted.T)).T
+        """F x, for x of shape (terms.size,) or (terms.size, LANES)."""
+        assert x.shape in ((self.terms.size,), (self.terms.size, LANES))
+        levels = np.ascontiguousarray(self.terms.levels(x))
+        weighted = aligned_zeros(levels.shape)
+        np.multiply(levels.T, self._weight, out=weighted.T)
+        sums = self._fitted_sky_sums(weighted)
+        _less_from_own(self._hits, weighted, self._weight, sums)
+        image = self.terms.totals(sums)
+        self.terms.add_prior(self.weight, x, image)
+        return image
 
-    def remove_sky(self, values: np.ndarray) -> np.ndarray:
-        """Replace the entries' values v by Zv, and return ΓᵀN⁻¹Zv."""
-        return self.weight * self._pass(np.ones(self.weight.size), values, values, 1)[0]
+    def remove_sky(self, values: np.ndarray, sky: np.ndarray | None = None) -> np.ndarray:
+        """Replace the entries' values v by Zv, and return ΓᵀN⁻¹Zv.
 
-    def template_products(self, template: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """ΓᵀN⁻¹ZTΓx and ΓᵀTN⁻¹ZTΓx, T the diagonal matrix of the entries' `template`."""
-        return self.weight[:, None] * self._pass(x, template, None, 2)
+        `sky`, of shape (the entries' pixels, 3), gets the I, Q and U that were taken out.
+        """
+        inputs = self._fit, self._weight, values, np.empty_like(self._fit.by_pixel)
+        inputs = inputs if sky is None else (*inputs[:3], sky)
+        sums = self.sky.summed(
+            self._weight.shape, lambda a, b, sums: sky_fit.remove_sky(*inputs, a, b, sums)
+        )
+        return self.terms.totals(self._weight * sums)
+
+    def subtract(self, x: np.ndarray, values: np.ndarray) -> None:
+        """Take Γx from the entries' values."""
+        geometry, levels = self.terms.geometry, self.terms.levels(x)
+        over_ranges(lambda a, b: _subtract(geometry[a:b], levels, values[a:b]), values.size)
+
+    def column_products(
+        self, columns: np.ndarray, group: np.ndarray, amplitudes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """ΓᵀN⁻¹ZJa and JᵀN⁻¹ZJa, for LANES sets of amplitudes a.
+
+        columns: (entries, terms). J has each term's column once for each `group` of baselines.
+        amplitudes: (groups · terms, LANES), group by group.
+        """
+        first_row = (group * columns.shape[1]).astype(np.int32)[self.terms.baseline_of]
+        inputs = self._fit, self._weight, columns, first_row, np.ascontiguousarray(amplitudes)
+
+        def add(first: int, last: int, sums: np.ndarray) -> None:
+            scratch = np.empty((self.sky.largest_patch, LANES))
+            sky_fit.column_products(*inputs, first, last, scratch, sums)
+
+        sums = self.sky.summed((first_row.size + len(amplitudes), LANES), add)
+        return self.terms.totals(sums[: first_row.size]), sums[first_row.size :]
 
     def diagonal_of_z(self) -> np.ndarray:
-        free = np.zeros(len(self.sky.table))
+        free = np.zeros(len(self.sky.entries))
         self._factorize(free)
         return free
 
-    def centred(self, x: np.ndarray) -> np.ndarray:
-        """x less its mean in each group, which F cannot see; 0 where a baseline is left out."""
-        if x.ndim == 2:
-            return np.column_stack([self.centred(column) for column in x.T])
+    def centre(self, x: np.ndarray) -> np.ndarray:
+        """In place, take from the offsets of x what F cannot see; see `centred`. Returns x."""
+        x[self.terms.offset_rows] = self.centred(x[self.terms.offset_rows])
+        return x
+
+    def centred(self, offsets: np.ndarray) -> np.ndarray:
+        """The offsets less their mean in each group; 0 where a baseline is left out."""
+        if offsets.ndim == 2:
+            return np.column_stack([self.centred(column) for column in offsets.T])
         label = self.group + 1
-        means = np.bincount(label, x) / np.maximum(np.bincount(label), 1)
-        return np.where(self.active, x - means[label], 0)
+        means = np.bincount(label, offsets) / np.maximum(np.bincount(label), 1)
+        return np.where(self.active, offsets - means[label], 0)
 
     def _factorize(self, free: np.ndarray | None) -> np.ndarray:
-        inputs = self._fit, self.weight, self.sky.allowed, self.sky.polarized
+        inputs = self._fit, self._weight, self.sky.allowed, self.sky.polarized
         return self.sky.summed(
-            (self.weight.size, 3), lambda a, b, sums: factorize(*inputs, a, b, sums, free)
+            (self._weight.size, 3), lambda a, b, sums: sky_fit.factorize(*inputs, a, b, sums, free)
         )
 
-    def _fit_offsets(self, x: np.ndarray) -> np.ndarray:
-        fit, weighted, size = self._fit, self.weight * x, self.sky.largest_patch
-        terms = self.sky.summed(
-            (x.size, 1, QUAD),
-            lambda a, b, sums: fit_offsets(fit, weighted, a, b, np.empty(size), sums),
-        )
-        return terms[:, 0, 0] + terms[:, 0, 1] + terms[:, 0, 2]
-
-    def _pass(
-        self, x: np.ndarray, template: np.ndarray | None, residual: np.ndarray | None, outputs: int
-    ) -> np.ndarray:
-        assert x.shape in ((self.weight.size,), (self.weight.size, LANES))
-        x, weighted = np.ascontiguousarray(x), _aligned_zeros(x.shape)
-        weighted[:] = (self.weight * x.T).T
+    def _fitted_sky_sums(self, weighted: np.ndarray) -> np.ndarray:
+        """Σ hits · the sky that fits these levels, by segment."""
+        in_lanes = weighted.ndim == 2
+        kernel = sky_fit.fit_levels_in_lanes if in_lanes else sky_fit.fit_levels
 
         def add(first: int, last: int, sums: np.ndarray) -> None:
-            scratch = np.empty((self.sky.largest_patch, *x.shape[1:]))
-            second = sums[1] if outputs == 2 else None
-            inputs = self._fit, x, weighted, template, residual
-            fit_and_sum(*inputs, first, last, scratch, sums[0], second)
+            scratch = np.empty((self.sky.largest_patch, *weighted.shape[1:]))
+            kernel(self._fit, weighted, first, last, scratch, sums)
 
-        return self.sky.summed((outputs, *x.shape), add)
+        if in_lanes:
+            return self.sky.summed(weighted.shape, add)
+        quads = self.sky.summed((weighted.size, 1, QUAD), add)
+        return quads[:, 0, 0] + quads[:, 0, 1] + quads[:, 0, 2]
 
 
-def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """Starting on a cache line, so that a row of LANES numbers fills exactly one."""
-    size = int(np.prod(shape))
-    spare = np.zeros(size + LANES)
-    skip = -spare.ctypes.data // 8 % LANES
-    return spare[skip : skip + size].reshape(shape)
+@kernel
+def _less_from_own(
+    hits: np.ndarray, weighted: np.ndarray, weight: np.ndarray, sums: np.ndarray
+) -> None:
+    """Turn the fitted sky's sums into those of N⁻¹Z times the levels."""
+    for s in range(hits.size):
+        store(sums, s, hits[s] * load(weighted, s) - weight[s] * load(sums, s))
+
+
+@kernel
+def _subtract(geometry: np.ndarray, levels: np.ndarray, values: np.ndarray) -> None:
+    for e in range(values.size):
+        values[e] -= levels[geometry[e].segment]
 
 
 def _by_size(labels: np.ndarray, active: np.ndarray) -> np.ndarray:

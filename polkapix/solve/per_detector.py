@@ -7,8 +7,8 @@ from polkapix.kernels.compiled import kernel
 from polkapix.solve.entries import CALIBRATORS, dipole_of
 from polkapix.solve.gains import Gains
 from polkapix.solve.offsets import Offsets
-from polkapix.solve.operator import SkyModel
 from polkapix.solve.sky_fit import span
+from polkapix.solve.sky_model import SkyModel
 from polkapix.sphere.pixels import pixel_count
 
 # With less of the orbital dipole's power left by Z, gains follow the sky's gradients instead.
@@ -32,25 +32,25 @@ def pixel_gains(sky: SkyModel, calibrator: str, gains: Gains, offsets: Offsets) 
 
     The weighted mean of a detector's map is its `per_detector` gain.
     """
-    table = sky.table
-    maps = np.zeros((len(gains.names), 2, pixel_count(table.nside)), np.float32)
+    entries = sky.entries
+    maps = np.zeros((len(gains.names), 2, pixel_count(entries.nside)), np.float32)
     maps[:, 0] = np.nan
     for d, (gain, weight) in enumerate(maps):
         shift = np.where(
-            table.baselines.detector == d, gains.of_baseline * offsets.relative, np.nan
+            entries.baselines.detector == d, gains.of_baseline * offsets.relative, np.nan
         )
-        by_pixel = np.zeros((table.pixels.size, 2))
+        by_pixel = np.zeros((entries.pixels.size, 2))
         _totals(sky, calibrator, shift, by_pixel)
         fitted = by_pixel[:, 1] > 0
         along, norm = by_pixel[fitted].T
-        gain[table.pixels[fitted]] = along / norm
-        weight[table.pixels[fitted]] = norm / gains.sigma[d] ** 2
+        gain[entries.pixels[fitted]] = along / norm
+        weight[entries.pixels[fitted]] = norm / gains.sigma[d] ** 2
     return maps
 
 
 def check_separable(sky: SkyModel) -> None:
     """Refuse data in which the orbital dipole looks like part of the sky."""
-    baselines = sky.table.baselines
+    baselines = sky.entries.baselines
     _, left, whole = _totals(sky, "orbital", np.zeros(len(baselines))).T
     if not whole.any():
         raise PolkapixError(
@@ -71,14 +71,14 @@ def check_separable(sky: SkyModel) -> None:
 def _totals(
     sky: SkyModel, calibrator: str, shift: np.ndarray, by_pixel: np.ndarray | None = None
 ) -> np.ndarray:
-    table, patches, allowed = sky.table, sky.patches, sky.allowed
-    entries = table.geometry, table.data, table.start, allowed
-    terms, detector = CALIBRATORS[calibrator], table.baselines.detector
+    entries, patches, allowed = sky.entries, sky.patches, sky.allowed
+    inputs = entries.geometry, entries.data, entries.start, allowed
+    terms, detector = CALIBRATORS[calibrator], entries.baselines.detector
 
     def add(first: int, last: int, sums: np.ndarray) -> None:
-        _sum_pixels(*entries, detector, shift, terms, patches[first], patches[last], sums, by_pixel)
+        _sum_pixels(*inputs, detector, shift, terms, patches[first], patches[last], sums, by_pixel)
 
-    return sky.summed((len(table.baselines.names), 3), add)
+    return sky.summed((len(entries.baselines.names), 3), add)
 
 
 @kernel
@@ -101,7 +101,7 @@ def _sum_pixels(
             continue
         h = ht = hy = htt = hty = origin = 0.0
         for e in span(start, p):
-            baseline = geometry[e].baseline
+            baseline = geometry[e].segment
             d = detector[baseline]
             if not np.isnan(shift[baseline]):
                 # Measured from the first entry, t is exactly 0 in a pixel that is seen once.
@@ -111,7 +111,7 @@ def _sum_pixels(
                 h, ht, hy = h + hits, ht + hits * t, hy + hits * y
                 htt, hty = htt + hits * t * t, hty + hits * t * y
             following = np.intp(e) + 1
-            if h and (following == start[p + 1] or detector[geometry[following].baseline] != d):
+            if h and (following == start[p + 1] or detector[geometry[following].segment] != d):
                 along, norm = hty - ht * hy / h, htt - ht * ht / h
                 sums[d, 0] += along
                 sums[d, 1] += norm

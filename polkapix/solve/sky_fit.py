@@ -3,7 +3,7 @@
 Intensity is fitted in each pixel, and Q and U in each patch: a run of NESTED pixels.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,7 +50,7 @@ def factorize(
 ) -> None:
     """Fill the factors of patches first:last, which start as zeros.
 
-    Adds to each baseline's `totals`, over the entries that stay in: hits, hits · free and free,
+    Adds to each segment's `totals`, over the entries that stay in: hits, hits · free and free,
     where free is the entry's diagonal element of Z.
     """
     geometry, start, patch, by_pixel, by_patch = fit
@@ -62,7 +62,7 @@ def factorize(
             w = wq = wu = 0.0
             for e in span(start, p):
                 entry = geometry[e]
-                own, per_hit = weight[entry.baseline], 1.0 / entry.hits
+                own, per_hit = weight[entry.segment], 1.0 / entry.hits
                 q, u = own * entry.hits_q, own * entry.hits_u
                 w, wq, wu = w + own * entry.hits, wq + q, wu + u
                 qq += q * entry.hits_q * per_hit
@@ -87,92 +87,188 @@ def factorize(
                 continue
             for e in span(start, p):
                 entry = geometry[e]
-                baseline, hits = entry.baseline, np.float64(entry.hits)
+                segment, hits = entry.segment, np.float64(entry.hits)
                 q, u = entry.hits_q / hits - mean_q, entry.hits_u / hits - mean_u
                 variance = inverse + q * (qq * q + 2 * qu * u) + uu * u * u
-                free = 1 - weight[baseline] * hits * variance
-                totals[baseline, 0] += hits
-                totals[baseline, 1] += hits * free
-                totals[baseline, 2] += free
+                free = 1 - weight[segment] * hits * variance
+                totals[segment, 0] += hits
+                totals[segment, 1] += hits * free
+                totals[segment, 2] += free
                 if free_by_entry is not None:
                     free_by_entry[e] = free
 
 
+@inlined
+def _patch_sky(by_patch: np.ndarray, g: int, patch_q: Any, patch_u: Any) -> tuple[Any, Any]:
+    """A patch's Q and U, from its weighted sums with each pixel's intensity taken out."""
+    qq, qu, uu = by_patch[g, 0], by_patch[g, 1], by_patch[g, 2]
+    return qq * patch_q + qu * patch_u, qu * patch_q + uu * patch_u
+
+
+@inlined
+def _seen(entry: np.record, sky_i: Any, sky_q: Any, sky_u: Any) -> Any:
+    """The sum of the sky over an entry's hits."""
+    polarized = np.float64(entry.hits_q) * sky_q + np.float64(entry.hits_u) * sky_u
+    return np.float64(entry.hits) * sky_i + polarized
+
+
+@inlined
+def _added(entry: np.record, value: Any, sums: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+    """The transpose of `_seen`."""
+    return (
+        sums[0] + np.float64(entry.hits) * value,
+        sums[1] + np.float64(entry.hits_q) * value,
+        sums[2] + np.float64(entry.hits_u) * value,
+    )
+
+
 @kernel
-def fit_and_sum(
+def remove_sky(
     fit: SkyFit,
-    x: np.ndarray,
-    weighted_x: np.ndarray,
-    template: np.ndarray | None,
-    residual: np.ndarray | None,
+    weight: np.ndarray,
+    values: np.ndarray,
+    sky: np.ndarray,
+    first: int,
+    last: int,
+    sums: np.ndarray,
+) -> None:
+    """Replace the entries' values v by Zv, which is 0 in a pixel that is left out.
+
+    Each pixel's I, Q and U go to its row of `sky`, and Σ hits · Zv to each segment's `sums`.
+    """
+    geometry, start, patch, by_pixel, by_patch = fit
+    for g in range(first, last):
+        patch_q = patch_u = 0.0
+        for p in span(patch, g):
+            if by_pixel[p, 0] == 0:
+                continue
+            total = 0.0, 0.0, 0.0
+            for e in span(start, p):
+                total = _added(geometry[e], weight[geometry[e].segment] * values[e], total)
+            sky[p, 0] = by_pixel[p, 0] * total[0]
+            patch_q += total[1] - by_pixel[p, 1] * total[0]
+            patch_u += total[2] - by_pixel[p, 2] * total[0]
+        sky_q, sky_u = _patch_sky(by_patch, g, patch_q, patch_u)
+        for p in span(patch, g):
+            if by_pixel[p, 0] == 0:
+                for e in span(start, p):
+                    values[e] = 0
+                continue
+            sky_i = sky[p, 0] - by_pixel[p, 1] * sky_q - by_pixel[p, 2] * sky_u
+            sky[p, 0], sky[p, 1], sky[p, 2] = sky_i, sky_q, sky_u
+            for e in span(start, p):
+                prefetch(geometry, np.intp(e) + _ENTRIES_AHEAD)
+                entry = geometry[e]
+                left = entry.hits * values[e] - _seen(entry, sky_i, sky_q, sky_u)
+                values[e] = left / entry.hits
+                sums[entry.segment] += left
+
+
+@inlined
+def _combined(columns: np.ndarray, e: int, amplitudes: np.ndarray, first: int) -> Any:
+    total = zero_like(amplitudes)
+    for k in range(columns.shape[1]):
+        total = total + np.float64(columns[e, k]) * load(amplitudes, first + k)
+    return total
+
+
+@kernel
+def column_products(
+    fit: SkyFit,
+    weight: np.ndarray,
+    columns: np.ndarray,
+    first_row: np.ndarray,
+    amplitudes: np.ndarray,
     first: int,
     last: int,
     scratch: np.ndarray,
     sums: np.ndarray,
-    template_sums: np.ndarray | None,
 ) -> None:
-    """Fit the sky to v = template · x[baseline] in patches first:last. x has one or LANES columns.
+    """For v = Σ_k columns[e, k] · amplitudes[first_row[segment] + k], in LANES at once.
 
-    With no template, v = x[baseline], and Σ hits · (the fitted sky) goes to each baseline's `sums`.
-    With one, Σ hits · Zv does, Σ hits · template · Zv goes to `template_sums` and Zv to `residual`.
+    `sums` has a row for each segment, which gets Σ weight · hits · Zv, and then a row for each row
+    of `amplitudes`, which gets the same with its column as a further factor.
     """
     geometry, start, patch, by_pixel, by_patch = fit
-    zero = zero_like(x)
+    zero = zero_like(amplitudes)
     for g in range(first, last):
         patch_q = patch_u = zero
         for p in span(patch, g):
             if by_pixel[p, 0] == 0:
                 continue
-            sum_i = sum_q = sum_u = zero
+            total = zero, zero, zero
             for e in span(start, p):
-                entry = geometry[e]
-                v = load(weighted_x, entry.baseline)
-                if template is not None:
-                    v = template[e] * v
-                sum_i = sum_i + np.float64(entry.hits) * v
-                sum_q = sum_q + np.float64(entry.hits_q) * v
-                sum_u = sum_u + np.float64(entry.hits_u) * v
-            store(scratch, np.intp(p) - patch[g], by_pixel[p, 0] * sum_i)
-            patch_q = patch_q + (sum_q - by_pixel[p, 1] * sum_i)
-            patch_u = patch_u + (sum_u - by_pixel[p, 2] * sum_i)
-        sky_q = by_patch[g, 0] * patch_q + by_patch[g, 1] * patch_u
-        sky_u = by_patch[g, 1] * patch_q + by_patch[g, 2] * patch_u
+                segment = geometry[e].segment
+                v = _combined(columns, e, amplitudes, first_row[segment])
+                total = _added(geometry[e], weight[segment] * v, total)
+            store(scratch, np.intp(p) - patch[g], by_pixel[p, 0] * total[0])
+            patch_q = patch_q + (total[1] - by_pixel[p, 1] * total[0])
+            patch_u = patch_u + (total[2] - by_pixel[p, 2] * total[0])
+        sky_q, sky_u = _patch_sky(by_patch, g, patch_q, patch_u)
         for p in span(patch, g):
             if by_pixel[p, 0] == 0:
-                if residual is not None:
-                    for e in span(start, p):
-                        residual[e] = 0
                 continue
             sky_i = load(scratch, np.intp(p) - patch[g])
             sky_i = sky_i - by_pixel[p, 1] * sky_q - by_pixel[p, 2] * sky_u
             for e in span(start, p):
                 prefetch(geometry, np.intp(e) + _ENTRIES_AHEAD)
                 entry = geometry[e]
-                baseline, hits = entry.baseline, np.float64(entry.hits)
-                term = hits * sky_i + np.float64(entry.hits_q) * sky_q
-                term = term + np.float64(entry.hits_u) * sky_u
-                if template is not None:
-                    term = hits * template[e] * load(x, baseline) - term
-                    if template_sums is not None:
-                        product = template[e] * term
-                        store(template_sums, baseline, load(template_sums, baseline) + product)
-                    if residual is not None:
-                        residual[e] = term / hits
-                store(sums, baseline, load(sums, baseline) + term)
+                segment, row = entry.segment, first_row[entry.segment]
+                v = np.float64(entry.hits) * _combined(columns, e, amplitudes, row)
+                left = weight[segment] * (v - _seen(entry, sky_i, sky_q, sky_u))
+                store(sums, segment, load(sums, segment) + left)
+                for k in range(columns.shape[1]):
+                    own = weight.size + row + k
+                    store(sums, own, load(sums, own) + np.float64(columns[e, k]) * left)
 
 
 @kernel
-def fit_offsets(
+def fit_levels_in_lanes(
     fit: SkyFit,
-    weighted_x: np.ndarray,
+    weighted: np.ndarray,
     first: int,
     last: int,
     scratch: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """`fit_and_sum` for one x and no template, which is most of all solving, on vectors.
+    """Fit the sky to LANES sets of segment levels, and add Σ hits · that sky to each segment."""
+    geometry, start, patch, by_pixel, by_patch = fit
+    zero = zero_like(weighted)
+    for g in range(first, last):
+        patch_q = patch_u = zero
+        for p in span(patch, g):
+            if by_pixel[p, 0] == 0:
+                continue
+            total = zero, zero, zero
+            for e in span(start, p):
+                total = _added(geometry[e], load(weighted, geometry[e].segment), total)
+            store(scratch, np.intp(p) - patch[g], by_pixel[p, 0] * total[0])
+            patch_q = patch_q + (total[1] - by_pixel[p, 1] * total[0])
+            patch_u = patch_u + (total[2] - by_pixel[p, 2] * total[0])
+        sky_q, sky_u = _patch_sky(by_patch, g, patch_q, patch_u)
+        for p in span(patch, g):
+            if by_pixel[p, 0] == 0:
+                continue
+            sky_i = load(scratch, np.intp(p) - patch[g])
+            sky_i = sky_i - by_pixel[p, 1] * sky_q - by_pixel[p, 2] * sky_u
+            for e in span(start, p):
+                prefetch(geometry, np.intp(e) + _ENTRIES_AHEAD)
+                segment = geometry[e].segment
+                store(sums, segment, load(sums, segment) + _seen(geometry[e], sky_i, sky_q, sky_u))
 
-    Each baseline's quad in `sums` gets the terms of I, Q and U, for the caller to add up.
+
+@kernel
+def fit_levels(
+    fit: SkyFit,
+    weighted: np.ndarray,
+    first: int,
+    last: int,
+    scratch: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """The same for one set of levels, which is most of all solving, on vectors of I, Q and U.
+
+    Each segment's quad in `sums` gets the three terms, for the caller to add up.
     """
     geometry, start, patch, by_pixel, by_patch = fit
     for g in range(first, last):
@@ -183,13 +279,12 @@ def fit_offsets(
             # Two sums, so that an addition need not wait for the one before.
             even = odd = zero_like(sums)
             for e in span(start, p):
-                even, odd = odd, even + weighted_x[geometry[e].baseline] * response(geometry, e)
+                even, odd = odd, even + weighted[geometry[e].segment] * response(geometry, e)
             sum_i, sum_q, sum_u = parts(even + odd)
             scratch[np.uintp(np.intp(p) - patch[g])] = by_pixel[p, 0] * sum_i
             patch_q += sum_q - by_pixel[p, 1] * sum_i
             patch_u += sum_u - by_pixel[p, 2] * sum_i
-        sky_q = by_patch[g, 0] * patch_q + by_patch[g, 1] * patch_u
-        sky_u = by_patch[g, 1] * patch_q + by_patch[g, 2] * patch_u
+        sky_q, sky_u = _patch_sky(by_patch, g, patch_q, patch_u)
         for p in span(patch, g):
             if by_pixel[p, 0] == 0:
                 continue
@@ -197,12 +292,12 @@ def fit_offsets(
             sky = quad(sky_i - by_pixel[p, 1] * sky_q - by_pixel[p, 2] * sky_u, sky_q, sky_u, 0)
             for e in span(start, p):
                 prefetch(geometry, np.intp(e) + _ENTRIES_AHEAD)
-                baseline = geometry[e].baseline
-                store(sums, baseline, load(sums, baseline) + sky * response(geometry, e))
+                segment = geometry[e].segment
+                store(sums, segment, load(sums, segment) + sky * response(geometry, e))
 
 
 @kernel
-def link_baselines(fit: SkyFit, active: np.ndarray) -> np.ndarray:
+def link_baselines(fit: SkyFit, baseline_of: np.ndarray, active: np.ndarray) -> np.ndarray:
     """Label each active baseline by the lowest one that shared pixels join it to."""
     geometry, start, _, by_pixel, _ = fit
     parent, groups = np.empty(active.size, np.int64), 0
@@ -213,7 +308,7 @@ def link_baselines(fit: SkyFit, active: np.ndarray) -> np.ndarray:
             break
         root = -1
         for e in range(start[p], start[p + 1] if by_pixel[p, 0] else start[p]):
-            other = int(np.int64(geometry[e].baseline))
+            other = int(np.int64(baseline_of[geometry[e].segment]))
             if not active[other] or parent[other] == root:
                 continue
             while parent[other] != other:

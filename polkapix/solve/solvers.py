@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from polkapix.errors import PolkapixError, listing
-from polkapix.kernels.lanes import LANES
+from polkapix.kernels.compiled import kernel
+from polkapix.kernels.lanes import LANES, load, store, zero_like
 from polkapix.limits import MAX_DENSE_SIZE
 from polkapix.progress import progress
 from polkapix.solve.operator import OffsetOperator
@@ -23,38 +24,55 @@ def conjugate_gradient(
 ) -> Solved:
     """Step until |b − F x| ≤ tolerance · |b| in every column of b.
 
-    Norms are in the metric of the preconditioner, F's diagonal, so the scale of the weights does
-    not matter.
+    Norms are in the metric of the preconditioner, so the scale of the weights does not matter.
     """
-    diagonal = operator.diagonal.reshape(-1, *[1] * (b.ndim - 1))
-    inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
-    b = operator.centred(b)
-    scale = np.sum(b * inverse * b, axis=0)
+    b = operator.centre(b.copy())
+    scale = _dot(b, operator.precondition(b))
     x = start * (scale > 0)
-    residual = operator.centred(b - operator(x)) if x.any() else b
-    direction = inverse * residual
-    size = np.sum(residual * direction, axis=0)
+    residual = operator.centre(b - operator(x)) if x.any() else b
+    direction = operator.precondition(residual)
+    size = _dot(residual, direction)
     history: list[float] = []
     for step in progress(range(max_steps + 1), "conjugate gradient"):
         relative = np.sqrt(_ratio(size, scale))
         history.append(float(relative.max()))
         if history[-1] <= tolerance:
-            return Solved(operator.centred(x), history)
+            return Solved(operator.centre(x), history)
         if step == max_steps or not np.isfinite(history[-1]):
             break
         image = operator(direction)
-        length = _ratio(size, np.sum(direction * image, axis=0)) * (relative > tolerance / 100)
-        x, residual = x + length * direction, residual - length * image
+        length = _ratio(size, _dot(direction, image)) * (relative > tolerance / 100)
+        _add_scaled(x, length, direction)
+        _add_scaled(residual, -length, image)
         if step % 8 == 7:  # Rounding feeds the modes that F cannot see.
-            residual = operator.centred(residual)
-        previous, size = size, np.sum(residual * inverse * residual, axis=0)
-        direction = inverse * residual + _ratio(size, previous) * direction
+            operator.centre(residual)
+        preconditioned = operator.precondition(residual)
+        previous, size = size, _dot(residual, preconditioned)
+        _add_scaled(preconditioned, _ratio(size, previous), direction)
+        direction = preconditioned
     shown = history[:: max(len(history) // 10, 1)] + history[-1:]
     raise PolkapixError(
         f"the offsets did not converge to {tolerance:g} in {max_steps} steps. Residuals: "
         f"{listing(f'{value:.1e}' for value in shown)}. Raise destriping.max_steps, or help rings "
         "to cross with a smaller mask or a lower nside"
     )
+
+
+@kernel
+def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Column by column."""
+    total, out = zero_like(first), np.empty_like(first[:1])
+    for i in range(len(first)):
+        total = total + load(first, i) * load(second, i)
+    store(out, 0, total)
+    return out
+
+
+@kernel
+def _add_scaled(x: np.ndarray, factors: np.ndarray, direction: np.ndarray) -> None:
+    factor = load(factors, 0)
+    for i in range(len(x)):
+        store(x, i, load(x, i) + factor * load(direction, i))
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
@@ -67,21 +85,24 @@ class Cholesky:
     def __init__(self, operator: OffsetOperator) -> None:
         from scipy.linalg import LinAlgError, cho_factor
 
-        self._operator, size = operator, operator.weight.size
+        self._operator, size = operator, operator.terms.size
         if size > MAX_DENSE_SIZE:
             raise PolkapixError(
-                f"{size} offsets are too many for a dense matrix (at most {MAX_DENSE_SIZE}): "
-                "use solver: cg, and bin the covariance with covariance.bin_rings"
+                f"{size} offsets and harmonics are too many for a dense matrix (at most "
+                f"{MAX_DENSE_SIZE}): use solver: cg, and bin the covariance with "
+                "covariance.bin_rings"
             )
-        group, typical = operator.group, operator.diagonal.max() or 1.0
+        typical, offsets = operator.diagonal.max() or 1.0, operator.terms.offset_rows
+        group = np.full(size, -1)
+        group[offsets] = operator.group
         members = np.bincount(group + 1)[group + 1]
         matrix = np.empty((size, size))
         for first in progress(range(0, size, LANES), "offset matrix", -(-size // LANES)):
             rows = slice(first, first + LANES)
             unit = np.eye(size, LANES, -first)
-            same = (group[rows, None] == group) & operator.active
+            same = (group[rows, None] == group) & (group >= 0)
             matrix[rows] = operator(unit).T[: len(same)] + same * (typical / members)
-        left_out = np.flatnonzero(~operator.active)
+        left_out = np.flatnonzero(np.diag(matrix) == 0)
         matrix[left_out, left_out] = typical
         try:
             self._factor = cho_factor(matrix.T, overwrite_a=True, check_finite=False)
@@ -97,5 +118,5 @@ class Cholesky:
     def solve(self, b: np.ndarray) -> np.ndarray:
         from scipy.linalg import cho_solve
 
-        x = cho_solve(self._factor, self._operator.centred(b), check_finite=False)
-        return self._operator.centred(x)
+        x = cho_solve(self._factor, self._operator.centre(b.copy()), check_finite=False)
+        return self._operator.centre(np.ascontiguousarray(x))

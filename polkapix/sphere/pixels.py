@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from polkapix.kernels.compiled import inlined
+from polkapix.kernels.compiled import inlined, kernel
+from polkapix.sphere.trig import sin_cos
 
 
 def pixel_count(nside: int) -> int:
@@ -63,3 +64,40 @@ def order_of(nside: int) -> np.int32:
     while nside >> order > 1:
         order += 1
     return np.int32(order)
+
+
+@inlined
+def _compressed(bits: int) -> int:
+    """Move bit 2k to k."""
+    bits &= 0x55555555
+    bits = (bits | (bits >> 1)) & 0x33333333
+    bits = (bits | (bits >> 2)) & 0x0F0F0F0F
+    bits = (bits | (bits >> 4)) & 0x00FF00FF
+    return (bits | (bits >> 8)) & 0x0000FFFF
+
+
+@inlined
+def pixel_centre(pixel: int, order: np.int32) -> tuple[float, float, float]:
+    """As a unit vector, for nside = 2 ** order."""
+    nside, face = 1 << int(order), pixel >> (2 * int(order))
+    within = pixel & (nside * nside - 1)
+    x, y = _compressed(within), _compressed(within >> 1)
+    belt = face >> 2
+    row = (belt + 2) * nside - x - y - 1
+    from_pole = min(row, 4 * nside - row, nside)
+    height = 1 - from_pole * from_pole / (3.0 * nside * nside)
+    z = (2 * nside - row) * (2 / (3.0 * nside))
+    z = np.copysign(height, z) if from_pole < nside else z
+    column = 2 * (face & 3) + (belt != 1)
+    sine, cosine = sin_cos(np.pi / 4 * (column + (x - y) / from_pole))
+    radius = np.sqrt((1 - z) * (1 + z))
+    return radius * cosine, radius * sine, z
+
+
+@kernel
+def pixel_centres(pixels: np.ndarray, nside: int) -> np.ndarray:
+    """(3, len(pixels)). Importing healpy for this would double a short job's time."""
+    order, out = order_of(nside), np.empty((3, pixels.size))
+    for i in range(pixels.size):
+        out[0, i], out[1, i], out[2, i] = pixel_centre(pixels[i], order)
+    return out

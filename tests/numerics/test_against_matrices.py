@@ -12,13 +12,17 @@ from polkapix.rings.ringset import RingSet
 from polkapix.solve.covariance import map_covariance, offset_covariance
 from polkapix.solve.entries import sort_by_pixel
 from polkapix.solve.gains import Gains
+from polkapix.solve.model import Instrument
 from polkapix.solve.offsets import Destriper
-from polkapix.solve.operator import OffsetOperator, SkyModel, in_lanes
+from polkapix.solve.operator import OffsetOperator, in_lanes
 from polkapix.solve.per_detector import fit_per_detector, pixel_gains
+from polkapix.solve.sky_model import SkyModel
 from polkapix.solve.stokes import well_conditioned
 from tests.numerics import toy
 from tests.numerics.toy import GAINS, SIGMAS, Dense, marginalizer, one_hot
 
+# The toy's orbit and angles are random, as no satellite's are.
+pytestmark = pytest.mark.filterwarnings("ignore:The velocity is about", "ignore:The angle ψ")
 MADE, _ = toy.timelines()
 RINGS = toy.rings_of(MADE, 4)
 MASK = np.arange(48) % 7 > 0
@@ -47,7 +51,7 @@ def test_offsets(solver, nside, polarization_nside, mask):
 def test_the_operator_is_the_matrix(seed, model):
     made, _ = toy.timelines(seed)
     sky, gains = problem(*model, rings=toy.rings_of(made))
-    operator, dense = OffsetOperator(sky, gains.weight), Dense.of(made, *model)
+    operator, dense = OffsetOperator(sky, gains.weight(2)), Dense.of(made, *model)
     wanted = dense.gamma.T @ marginalizer(dense.pointing, dense.weight(GAINS)) @ dense.gamma
     columns = np.array([operator(column) for column in np.eye(len(wanted))])
     assert columns == pytest.approx(wanted, abs=1e-7 * wanted.max())
@@ -68,7 +72,7 @@ def test_the_condition_cut_is_numpys(seed, spread):
 @pytest.mark.parametrize("calibrator", ["total", "non_stationary", "orbital"])
 def test_one_per_detector_step(calibrator):
     sky, gains = problem(2, 2, MASK)
-    offsets, dense = Destriper(sky).offsets(gains), Dense.of(MADE, 2, 2, MASK)
+    offsets, dense = Destriper(sky).offsets(Instrument(gains)), Dense.of(MADE, 2, 2, MASK)
     found = fit_per_detector(sky, calibrator, gains, offsets)
     maps = pixel_gains(sky, calibrator, gains, offsets)
     corrected = dense["signal"] - GAINS[dense["detector"]] * (dense.gamma @ dense.offsets(GAINS))
@@ -132,17 +136,19 @@ def test_the_map_and_its_pixel_covariance(dipole):
 @pytest.mark.parametrize("polarization_nside", [2, None])
 def test_covariances(polarization_nside):
     sky, gains = problem(2, polarization_nside)
-    operator, dense = OffsetOperator(sky, gains.weight), Dense.of(MADE, 2, polarization_nside)
+    destriper, dense = Destriper(sky), Dense.of(MADE, 2, polarization_nside)
     wanted = dense.offset_covariance(GAINS)
-    assert offset_covariance(operator).matrix == pytest.approx(wanted, abs=1e-6 * wanted.max())
+    assert offset_covariance(destriper, gains).matrix == pytest.approx(
+        wanted, abs=1e-6 * wanted.max()
+    )
     mean = one_hot(np.arange(24) // 8 * 10 + np.arange(24) % 8 // 3)
     mean /= mean.sum(axis=0)
-    assert offset_covariance(operator, 3).matrix == pytest.approx(
+    assert offset_covariance(destriper, gains, 3).matrix == pytest.approx(
         mean.T @ wanted @ mean, abs=1e-6 * wanted.max()
     )
 
     weighted = dense.pointing.T * dense.weight(GAINS)
     white = np.linalg.inv(weighted @ dense.pointing)
     transfer = white @ weighted @ dense.gamma
-    found = map_covariance(operator, sky.table, polarization_nside is not None).matrix
+    found = map_covariance(destriper, gains, sky.entries, polarization_nside is not None).matrix
     assert found == pytest.approx(white + transfer @ wanted @ transfer.T, abs=1e-6 * white.max())

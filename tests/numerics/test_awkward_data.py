@@ -9,12 +9,16 @@ import pytest
 import polkapix
 from polkapix import PolkapixError
 from polkapix.rings.ringset import RingSet
-from polkapix.solve.diagnostics import ring_chi_square
+from polkapix.solve.diagnostics import outliers
 from polkapix.solve.entries import sort_by_pixel
-from polkapix.solve.operator import SkyModel
+from polkapix.solve.offsets import Destriper
+from polkapix.solve.residuals import Residuals
+from polkapix.solve.sky_model import SkyModel
 from tests.numerics import toy
 from tests.numerics.missions import WHITE, Mission
 
+# The toy's orbit and angles are random, as no satellite's are.
+pytestmark = pytest.mark.filterwarnings("ignore:The velocity is about", "ignore:The angle ψ")
 MADE, SKY = toy.timelines()
 RINGS = toy.rings_of(MADE)
 FIRST, DETECTOR = MADE[0], toy.detectors()[0]
@@ -166,9 +170,11 @@ def test_a_noisy_ring_is_an_outlier():
         0, mission.sigma / 2, own.stop - own.start
     )
     sky = SkyModel(sort_by_pixel(RingSet.of(rings), 32), 32)
-    chi_square, outlier = ring_chi_square(sky, polkapix.calibrate(rings))
-    assert np.flatnonzero(outlier).tolist() == [len(rings[0]) + 40]
-    assert np.median(chi_square) == pytest.approx(1, abs=0.02)
+    with pytest.warns(UserWarning, match="Outliers in χ², kept in the map: 143-1b rings 1600"):
+        solution = polkapix.calibrate(rings)
+    residuals = Residuals.of(Destriper(sky), solution.instrument, solution.offsets)
+    assert np.flatnonzero(outliers(residuals)).tolist() == [len(rings[0]) + 40]
+    assert np.median(residuals.chi_square) == pytest.approx(1, abs=0.02)
 
 
 def test_the_scale_of_the_signal_does_not_matter():

@@ -13,6 +13,7 @@ from polkapix.rings.rings import concatenate
 from polkapix.solve.covariance import map_covariance, offset_covariance
 from polkapix.solve.iteration import destripe_once
 from polkapix.solve.maps import project_rings
+from polkapix.solve.model import Instrument
 from tests.numerics.missions import NO_SKY, NOISELESS, WHITE, Mission
 
 MODELS = {
@@ -174,13 +175,12 @@ def test_covariances_match_ten_thousand_realizations():
     for index in range(count):
         rings = campaign.noisy_rings(index, campaign.noise)
         destriper, _ = campaign.chain.stages(rings)
-        solution = destripe_once(destriper, campaign.truth)
+        solution = destripe_once(destriper, Instrument(campaign.truth))
         offsets.append(solution.offsets.value)
         maps.append(project_rings(rings, solution, 4).iqu)
-    operator = destriper.operator(campaign.truth)
     of_offsets, of_map = (
-        offset_covariance(operator),
-        map_covariance(operator, destriper.sky.table, True),
+        offset_covariance(destriper, campaign.truth),
+        map_covariance(destriper, campaign.truth, destriper.sky.entries, True),
     )
     pixels = np.array(maps)[:, of_map.stokes, of_map.pixel]
     for samples, predicted in ((offsets, of_offsets.matrix), (pixels, of_map.matrix)):
@@ -193,8 +193,7 @@ def test_covariances_match_ten_thousand_realizations():
 
 def test_offsets_anticorrelate_within_a_horn_and_correlate_across():
     campaign = Mission.of(32, noise=NOISELESS, scan={"ring_step": 100}).campaign(WHITE)
-    operator = campaign.chain.stages(campaign.rings)[0].operator(campaign.truth)
-    matrix = offset_covariance(operator).matrix
+    matrix = offset_covariance(campaign.chain.stages(campaign.rings)[0], campaign.truth).matrix
     same_ring = np.einsum("arbr->ab", matrix.reshape(4, 114, 4, 114))
     assert same_ring[0, 1] < 0 and same_ring[2, 3] < 0
     assert (same_ring[:2, 2:] > 0).all()

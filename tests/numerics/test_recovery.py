@@ -12,7 +12,7 @@ from polkapix.solve.entries import sort_by_pixel
 from polkapix.solve.iteration import destripe_once
 from polkapix.solve.maps import project_rings
 from polkapix.solve.offsets import Destriper
-from polkapix.solve.operator import SkyModel
+from polkapix.solve.sky_model import SkyModel
 from polkapix.solve.splits import chi_square_per_pixel, null_map, ring_middles, split_rings
 from tests.numerics.missions import NO_SKY, NOISELESS, WHITE, Mission, map_error
 
@@ -128,7 +128,7 @@ def test_null_maps_hold_white_noise(white_run, kind, own_offsets):
             rings.only(chosen) for chosen in split_rings(rings.baselines, kind, sets).values()
         ][:2]
     solutions = [
-        destripe_once(Destriper(SkyModel(sort_by_pixel(part, 32), 32)), solution.gains)
+        destripe_once(Destriper(SkyModel(sort_by_pixel(part, 32), 32)), solution.instrument)
         if own_offsets
         else solution
         for part in parts

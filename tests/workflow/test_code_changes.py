@@ -8,7 +8,7 @@ import pytest
 from tests.workflow.project import ALWAYS, Project, differing
 
 SOLVERS = {"iterations", "solution", "map"}
-ALL = {"sky", "simulated_rings", "rings", "pixel_table", "first_guess", *SOLVERS, *ALWAYS}
+ALL = {"sky", "simulated_rings", "rings", "sorted_entries", "first_guess", *SOLVERS, *ALWAYS}
 
 
 def edit(file, old, new):

@@ -55,7 +55,7 @@ def test_a_campaign_on_slurm_gives_the_local_results(finished, tmp_path):
     # One for all ring jobs, one for each iteration, and none for its check or for publishing.
     others = [
         "sky",
-        "pixel_table",
+        "sorted_entries",
         "first_guess",
         "solution",
         "map",

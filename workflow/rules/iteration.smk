@@ -32,10 +32,10 @@ previous_gains.stages, final_offsets.stages = ["first_guess"], ["iterations"]
 
 
 rule first_guess:
-    """Each detector's noise level and first gain."""
+    """Each detector's noise level, ring weights and first gain."""
     input:
         rings=from_rule("rings", "simulated_rings"),
-        table=from_rule("pixel_table"),
+        entries=from_rule("sorted_entries"),
         mask=from_rule("mask"),
     output:
         work_file("first_guess"),
@@ -53,7 +53,7 @@ rule first_guess:
 rule offsets:
     """Destripe with the last iteration's gains."""
     input:
-        table=from_rule("pixel_table", role="destriping"),
+        entries=from_rule("sorted_entries", role="destriping"),
         mask=from_rule("mask", role="destriping"),
         gains=previous_gains,
         start=previous_offsets,
@@ -73,9 +73,9 @@ rule offsets:
 
 
 rule calibrate:
-    """Fit the gains on the orbital dipole."""
+    """Fit the gains on the orbital dipole, and the templates with them."""
     input:
-        table=from_rule("pixel_table", role="calibration"),
+        entries=from_rule("sorted_entries", role="calibration"),
         mask=from_rule("mask", role="calibration"),
         gains=previous_gains,
         offsets=rules.offsets.output,
@@ -95,10 +95,9 @@ rule calibrate:
 
 
 checkpoint convergence:
-    """How far the gains moved, which decides if another iteration follows."""
+    """How far the gains and templates moved, which decides if another iteration follows."""
     input:
-        before=previous_gains,
-        after=rules.calibrate.output,
+        gains=rules.calibrate.output,
     output:
         change_path(ITERATION, "{iteration}"),
     log:
@@ -115,9 +114,9 @@ checkpoint convergence:
 
 
 rule solution:
-    """The converged gains and offsets, and what their residuals say."""
+    """The converged gains and offsets, and the checks on their residuals."""
     input:
-        tables=from_rule("pixel_table"),
+        entries=from_rule("sorted_entries"),
         masks=from_rule("mask"),
         first_guess=from_rule("first_guess"),
         offsets=final_offsets,

@@ -2,6 +2,7 @@ rule realizations:
     """A batch of noise realizations. For the user's own data, their solution is the truth."""
     input:
         rings=from_rule("rings", "simulated_rings"),
+        template_maps=from_rule("sky"),
         masks=from_rule("mask"),
         true_gains=from_rule("solution"),
         true_sky=from_rule("map"),

@@ -13,10 +13,11 @@ def stamp_of_result(wildcards):
 
 
 rule report:
-    """report.html."""
+    """report.html, and checks.csv."""
     input:
         solution=from_rule("solution"),
         map=from_rule("map"),
+        solar_dipole=from_rule("solar_dipole"),
         splits=from_rule("split"),
         covariance=from_rule("covariance"),
         monte_carlo=from_rule("monte_carlo"),
@@ -40,6 +41,7 @@ rule publish:
     input:
         solution=from_rule("solution"),
         map=from_rule("map"),
+        solar_dipole=from_rule("solar_dipole"),
         splits=from_rule("split"),
         covariance=from_rule("covariance"),
         monte_carlo=from_rule("monte_carlo"),

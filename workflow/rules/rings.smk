@@ -52,18 +52,19 @@ rule mask:
         "{params.launch} mask {wildcards.task} &> {log:q}"
 
 
-rule pixel_table:
+rule sorted_entries:
     """All rings at one stage's nside, sorted by pixel."""
     input:
         rings=from_rule("rings", "simulated_rings"),
+        template_maps=from_rule("sky"),
     output:
-        work_file("pixel_table"),
+        work_file("sorted_entries"),
     log:
-        log_file("pixel_table"),
+        log_file("sorted_entries"),
     threads: task_threads
     resources:
         **RESOURCES,
     params:
         launch=launch,
     shell:
-        "{params.launch} pixel_table {wildcards.task} &> {log:q}"
+        "{params.launch} sorted_entries {wildcards.task} &> {log:q}"

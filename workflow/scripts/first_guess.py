@@ -1,21 +1,16 @@
 from polkapix.formats.archive import save
 from polkapix.jobs.job import Job, run_job
-from polkapix.jobs.loading import mask_in, table_in
+from polkapix.jobs.loading import entries_in, mask_in
 from polkapix.jobs.loading_rings import rings_of
-from polkapix.rings.levels import detector_levels
-from polkapix.solve.gains import Gains
-from polkapix.solve.operator import SkyModel
+from polkapix.solve.first_guess import first_guess
 from polkapix.solve.per_detector import check_separable
+from polkapix.solve.sky_model import SkyModel
 
 
 def main(job: Job) -> None:
-    if calibration := job.inputs["calibration"]:
-        check_separable(
-            SkyModel(table_in(calibration["table"]), None, mask_in(calibration["mask"]))
-        )
-    rings = rings_of(job)
-    levels = detector_levels(rings)
-    save(job.output, Gains.first_guess(rings.baselines, levels, job.settings["gain_steps"]))
+    if stage := job.inputs["calibration"]:
+        check_separable(SkyModel(entries_in(stage["entries"]), None, mask_in(stage["mask"])))
+    save(job.output, first_guess(rings_of(job), **job.settings["first_guess"]))
 
 
 run_job(main)

@@ -1,12 +1,11 @@
 from polkapix.formats.map_files import write_map
 from polkapix.jobs.job import Job, run_job
-from polkapix.jobs.loading import projected, solution_in
-from polkapix.jobs.loading_rings import rings_of
+from polkapix.jobs.loading import projected, rings_with_maps, solution_in
 from polkapix.solve.maps import require_solved
 
 
 def main(job: Job) -> None:
-    sky = require_solved(projected(job, rings_of(job), solution_in(job.inputs["solution"])))
+    sky = require_solved(projected(job, rings_with_maps(job), solution_in(job.inputs["solution"])))
     with job.output_folder() as folder:
         write_map(folder / "public" / "map.fits", sky, job.settings["maps"])
 

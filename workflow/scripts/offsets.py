@@ -2,15 +2,15 @@ from polkapix.formats.archive import load, save
 from polkapix.jobs.iterations import gains_path, offsets_path
 from polkapix.jobs.job import Job, run_job
 from polkapix.jobs.loading import destriper_of
-from polkapix.solve.gains import Gains
+from polkapix.solve.model import Instrument
 from polkapix.solve.offsets import Offsets
 
 
 def main(job: Job) -> None:
     folder, previous = job.output, job.iteration - 1
-    gains = load(gains_path(folder, previous, job.inputs["first_guess"]), Gains)
+    instrument = load(gains_path(folder, previous, job.inputs["first_guess"]), Instrument)
     earlier = load(offsets_path(folder, previous), Offsets) if previous else None
-    offsets = destriper_of(job).offsets(gains, earlier)
+    offsets = destriper_of(job).offsets(instrument, earlier)
     if offsets.residuals.size:
         print(f"{offsets.residuals.size - 1} steps to a residual of {offsets.residuals[-1]:.1e}")
     save(offsets_path(folder, job.iteration), offsets)

@@ -2,8 +2,10 @@ import json
 
 import numpy as np
 
+from polkapix.checks.check import Check
 from polkapix.config.simulation import SimulationSettings
-from polkapix.formats.archive import load
+from polkapix.formats.archive import load, read_archive
+from polkapix.formats.csv_files import write_csv
 from polkapix.formats.map_files import read_map
 from polkapix.jobs.job import Job, run_job
 from polkapix.jobs.loading import solution_in
@@ -13,9 +15,10 @@ from polkapix.report.content import Section
 from polkapix.report.map_sections import maps_section, splits_section, truth_section
 from polkapix.report.page import render_page
 from polkapix.report.solution_sections import gains_section, rings_section
-from polkapix.simulation.truth import true_gains
+from polkapix.report.template_sections import solar_dipole_section, templates_section
+from polkapix.simulation.truth import true_amplitudes, true_gains
 from polkapix.solve.diagnostics import Diagnostics
-from polkapix.solve.notes import solution_notes
+from polkapix.solve.iteration import Solution
 
 
 def main(job: Job) -> None:
@@ -28,6 +31,12 @@ def main(job: Job) -> None:
         gains_section(solution, diagnostics, truth),
         rings_section(solution, diagnostics),
     ]
+    if solution.fitted_templates:
+        removed = read_archive(inputs["solution"] / "removed.arrays")
+        sections.append(templates_section(solution, removed, _true_amplitudes(job, solution)))
+    if inputs["solar_dipole"]:
+        found = json.loads((inputs["solar_dipole"] / "summary.json").read_text())
+        sections.append(solar_dipole_section(found))
     if "sky" in inputs:
         sections.append(truth_section(sky, sky_in(inputs["sky"]), keywords["SOLARDIP"] == "keep"))
     del sky
@@ -38,11 +47,33 @@ def main(job: Job) -> None:
     if inputs["covariance"] and (inputs["covariance"] / "offsets.arrays").exists():
         sections.append(covariance_section(inputs["covariance"] / "offsets.arrays"))
     sections += map(Section.load, inputs["studies"])
-    notes = job.settings["warnings"] + solution_notes(solution, diagnostics)
+    checks = _checks(job)
     with job.output_folder() as folder:
-        (folder / "notes.json").write_text(json.dumps(notes))
-        page = render_page(sections, notes, job.settings["config"])
+        (folder / "notes.json").write_text(json.dumps([c.message for c in checks if c.failed]))
+        write_csv(folder / "public" / "checks.csv", ["check", "status", "message"], checks)
+        page = render_page(sections, checks, job.settings["config"])
         (folder / "public" / "report.html").write_text(page, encoding="utf-8")
+
+
+def _checks(job: Job) -> list[Check]:
+    """The planner's warnings, and then the solution's checks."""
+    planned = [Check.warning("inputs", text) for text in job.settings["warnings"]]
+    sound = [Check.ok("inputs", "The settings and the input files agree.")]
+    solved = json.loads((job.inputs["solution"] / "checks.json").read_text())
+    return (planned or sound) + [Check(*check) for check in solved]
+
+
+def _true_amplitudes(job: Job, solution: Solution) -> dict[str, np.ndarray] | None:
+    if "simulation" not in job.settings:
+        return None
+    simulation = SimulationSettings(**job.settings["simulation"])
+    efficiencies = {d["name"]: d["efficiency"] for d in job.settings["detectors"]}
+    return {
+        name: true_amplitudes(
+            simulation, efficiencies, fitted.settings["kind"], name, fitted.template.parts
+        ).T
+        for name, fitted in solution.templates.items()
+    }
 
 
 def _true_gains(job: Job, names: tuple[str, ...]) -> np.ndarray:

@@ -1,4 +1,5 @@
 import math
+from itertools import chain
 
 from polkapix.config.inputs import TimelineFiles
 from polkapix.errors import prefixed
@@ -6,20 +7,30 @@ from polkapix.formats.ring_files import write_rings
 from polkapix.jobs.job import Job, run_job
 from polkapix.jobs.loading_rings import half_of
 from polkapix.readers.read import read_timeline
-from polkapix.rings.make import rings_of_chunks
+from polkapix.rings.make import rings_of_horn
 from polkapix.timelines.detector import Detector
 
 
 def main(job: Job) -> None:
     settings = job.settings
     reading = TimelineFiles(**{"files": job.inputs.get("timeline")} | settings["timelines"])
-    source, name = (*reading.files, *(reading.pointing_files or ())), settings["detector"]
-    angle = None if settings["angle_deg"] is None else math.radians(settings["angle_deg"])
-    pixels = settings["nside"], settings["frame"], settings["solar_dipole"]
+    source, detectors, timelines = (*reading.files, *(reading.pointing_files or ())), [], []
     with prefixed(source[0]):
-        chunks = read_timeline(reading, source, name, angle)
-        rings = rings_of_chunks(chunks, Detector(name), *pixels, half_of(job))
-    write_rings(job.output, [] if rings is None else [rings])
+        for given in settings["detectors"]:
+            angle = None if given["angle_deg"] is None else math.radians(given["angle_deg"])
+            chunks = read_timeline(reading, source, given["name"], angle, settings["columns"])
+            # A detector that this file lacks has no chunk.
+            if (first := next(chunks, None)) is not None:
+                detectors.append(Detector(given["name"], frequency_ghz=given["frequency_ghz"]))
+                timelines.append(chain(iter([first]), chunks))
+            del first
+        pixels = settings["nside"], settings["frame"], settings["solar_dipole"], half_of(job)
+        options = {
+            "aberration_corrected": reading.aberration_corrected,
+            "cut_spikes": settings["cut_spikes"],
+        }
+        made = rings_of_horn(timelines, detectors, *pixels, **options) if detectors else []
+    write_rings(job.output, made)
 
 
 run_job(main)

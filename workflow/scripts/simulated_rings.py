@@ -6,9 +6,9 @@ from polkapix.jobs.loading_simulation import horns_of
 
 def main(job: Job) -> None:
     (horn,), settings = horns_of(job), job.settings
-    rings = horn.rings(
-        range(*settings["range"]), settings["nside"], settings["frame"], half_of(job)
-    )
+    pixels = settings["nside"], settings["frame"], half_of(job)
+    cuts = {"cut_spikes": settings["cut_spikes"], "horns": settings["shared_flags"]}
+    rings = horn.rings(range(*settings["range"]), *pixels, **cuts)
     write_rings(job.output, rings)
 
 

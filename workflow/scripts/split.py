@@ -3,8 +3,7 @@ from polkapix.errors import prefixed
 from polkapix.formats.csv_files import write_csv
 from polkapix.formats.map_files import write_map
 from polkapix.jobs.job import Job, run_job
-from polkapix.jobs.loading import projected, solution_in, stage_of
-from polkapix.jobs.loading_rings import rings_of
+from polkapix.jobs.loading import projected, rings_with_maps, solution_in, stage_of
 from polkapix.rings.ringset import RingSet
 from polkapix.solve.entries import sort_by_pixel
 from polkapix.solve.iteration import destripe_once
@@ -24,7 +23,7 @@ def main(job: Job) -> None:
         for part, rings in _parts(job).items():
             with prefixed(f"maps.splits: {split['name']} {part}"):
                 solution = (
-                    destripe_once(own.on(sort_by_pixel(rings, own.nside)), full.gains)
+                    destripe_once(own.on(sort_by_pixel(rings, own.nside)), full.instrument)
                     if own
                     else full
                 )
@@ -45,8 +44,10 @@ def main(job: Job) -> None:
 
 def _parts(job: Job) -> dict[str, RingSet]:
     if "halves" in job.inputs:
-        return {str(i): rings_of(job, files) for i, files in enumerate(job.inputs["halves"], 1)}
-    rings, split = rings_of(job), job.settings["split"]
+        return {
+            str(i): rings_with_maps(job, files) for i, files in enumerate(job.inputs["halves"], 1)
+        }
+    rings, split = rings_with_maps(job), job.settings["split"]
     parts = split_rings(rings.baselines, split["kind"], split["sets"])
     return {name: rings.only(chosen) for name, chosen in parts.items()}
 

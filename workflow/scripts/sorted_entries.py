@@ -1,11 +1,11 @@
 from polkapix.formats.archive import save
 from polkapix.jobs.job import Job, run_job
-from polkapix.jobs.loading_rings import rings_of
+from polkapix.jobs.loading import rings_with_maps
 from polkapix.solve.entries import sort_by_pixel
 
 
 def main(job: Job) -> None:
-    save(job.output, sort_by_pixel(rings_of(job), job.settings["nside"]))
+    save(job.output, sort_by_pixel(rings_with_maps(job), job.settings["nside"]))
 
 
 run_job(main)

@@ -1,0 +1,164 @@
+"""Checks on the size of the residuals: by detector, ring and part of the sky, and within pixels."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from polkapix.checks.check import Check
+from polkapix.checks.ring_dipoles import RingDipoles
+from polkapix.errors import listing
+from polkapix.rings.ringset import Baselines
+from polkapix.solve.residuals import Residuals
+from polkapix.sphere.frames import rotation
+from polkapix.sphere.pixels import nested_shift, pixel_centres
+
+_PLAUSIBLE = 0.7, 1.4
+# White noise has as much power at the spin frequency as elsewhere, and 1/f noise more than this.
+_RED = 1.2
+_NOISELESS = 0.05
+_REGION_NSIDE, _REGION_EXCESS, _BRIGHT_SHARE = 2, 1.5, 0.02
+# Of the white noise's variance.
+_LEAST_SHARED = 0.15
+_SAMPLED_ENTRIES = 200_000
+
+
+def typical_chi_square(residuals: Residuals) -> np.ndarray:
+    """The median over each detector's rings, scaled to be a mean; NaN for one with none."""
+    freedom = residuals.freedom
+    return _medians(residuals, residuals.chi_square / (1 - 2 / (9 * freedom)) ** 3)
+
+
+def _medians(residuals: Residuals, by_baseline: np.ndarray) -> np.ndarray:
+    known, baselines = np.isfinite(residuals.chi_square), residuals.baselines
+    owns = (by_baseline[known & (baselines.detector == d)] for d in range(len(baselines.names)))
+    return np.array([np.median(own) if own.size else np.nan for own in owns])
+
+
+def check_detectors(residuals: Residuals, dipoles: Callable[[], RingDipoles]) -> Check:
+    """1/f noise raises χ² too, but raises the power at the spin frequency far more."""
+    chi_square, names = typical_chi_square(residuals), np.array(residuals.baselines.names)
+    freedom = residuals.baselines.by_detector(np.nan_to_num(residuals.freedom))
+    real = np.abs(chi_square - 1) > 7 * np.sqrt(2 / np.maximum(freedom, 1))
+    low = real & (chi_square > _NOISELESS) & (chi_square < _PLAUSIBLE[0])
+    high = real & (chi_square > _PLAUSIBLE[1])
+    if high.any():
+        high &= _medians(residuals, dipoles().excess()) / np.log(2) < _RED * chi_square
+
+    def named(chosen: np.ndarray) -> str:
+        return listing(
+            f"{n} {c:.3g}" for n, c in zip(names[chosen], chi_square[chosen], strict=True)
+        )
+
+    name, found = "chi_square_detectors", "χ² per degree of freedom is"
+    if high.any():
+        message = (
+            f"{found} too high, and 1/f noise does not explain it: {named(high)}. The map's "
+            "variances and the gains' errors are too small. If sigma was given, leave it out to "
+            "have it measured; otherwise check the pointing, or raise the nside."
+        )
+        return Check.warning(name, message)
+    if low.any():
+        message = (
+            f"{found} too low: {named(low)}. The map's variances and the gains' errors are too "
+            "large. If sigma was given, correct it, or leave it out to have it measured."
+        )
+        return Check.warning(name, message)
+    return Check.ok(name, f"{found}: {named(np.isfinite(chi_square)) or 'not known'}.")
+
+
+def check_rings(baselines: Baselines, outlier: np.ndarray) -> Check:
+    if not outlier.any():
+        return Check.ok("chi_square_rings", "No ring's χ² stands out.")
+    message = (
+        f"Outliers in χ², kept in the map: {baselines.describe(outlier)}. They hold "
+        "something that is neither sky nor their own white noise, such as a jump, a glitch or a "
+        "planet: flag those samples. If they all cross the bright sky, use a mask."
+    )
+    return Check.warning("chi_square_rings", message)
+
+
+def check_sky_parts(residuals: Residuals, pixel_chi_square: np.ndarray) -> Check:
+    entries, used = residuals.entries, residuals.operator.used_pixels
+    sky, nside = residuals.operator.sky, min(_REGION_NSIDE, entries.nside)
+    patch = np.diff(sky.patches)
+    freedom = np.diff(entries.start) - 1 - 2 * sky.polarized / np.repeat(patch, patch)
+    freedom, chi_square = np.maximum(freedom[used], 0), pixel_chi_square[used]
+    region = entries.pixels[used] >> nested_shift(entries.nside, nside)
+    intensity = residuals.sky[used, 0]
+    bright = intensity > np.quantile(intensity[:: 1 + intensity.size // 10_000], 1 - _BRIGHT_SHARE)
+    label = np.where(bright, 12 * nside**2, region)
+    total, count = (np.bincount(label, v, 12 * nside**2 + 1) for v in (chi_square, freedom))
+    known = np.flatnonzero((count > 30) & (total > 0))
+    if known.size < 8:
+        return Check.ok("chi_square_sky", "Not tested: too little of the sky is seen.")
+    reduced = total[known] / count[known]
+    excess = np.log(reduced / np.median(reduced))
+    width = np.maximum(1.4826 * np.median(np.abs(excess)), np.sqrt(2 / count[known]))
+    high = (excess > np.maximum(7 * width, np.log(_REGION_EXCESS))) & (reduced > _REGION_EXCESS)
+    if not high.any():
+        return Check.ok("chi_square_sky", "χ² is even over the sky.")
+    worst = np.argmax(excess * high)
+    where = "on the brightest sky"
+    if known[worst] < 12 * nside**2:
+        x, y, z = rotation(entries.frame, "galactic") @ pixel_centres(known[[worst]], nside)[:, 0]
+        longitude, latitude = np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arcsin(z))
+        where = f"near l = {longitude:.0f}°, b = {latitude:.0f}°"
+    message = (
+        f"χ² is {reduced[worst]:.3g} {where}, and {np.median(reduced):.3g} elsewhere. The sky "
+        "there is not what the model allows: mask it, or raise the nside. Detectors that differ "
+        "in bandpass do this too, as do a wrong angle ψ and swapped signals."
+    )
+    return Check.warning("chi_square_sky", message)
+
+
+def check_pixel_size(residuals: Residuals) -> Check:
+    name, nside = "pixel_size", residuals.entries.nside
+    share, error = 0.0, 0.0
+    if np.nanmax(typical_chi_square(residuals), initial=0) > 1 + _LEAST_SHARED / 2:
+        share, error = _shared_roughness(residuals)
+    if not share > max(_LEAST_SHARED, 5 * error):
+        return Check.ok(
+            name, f"The sky's structure inside pixels of nside {nside} is below the noise."
+        )
+    message = (
+        f"The sky has structure inside the pixels of nside {nside}, with {share:.2g} times the "
+        "variance of the noise. It is taken for noise, so it adds to the errors of the gains and "
+        "the map, and can inflate a measured sigma. Raise rings.nside, destriping.nside and "
+        "calibration.nside, and lower maps.nside alone for a coarse map."
+    )
+    return Check.warning(name, message)
+
+
+def _shared_roughness(residuals: Residuals) -> tuple[float, float]:
+    """The residuals' change from a pixel to the next, as far as different rings share it.
+
+    The change has lost drifts and dipoles. Two detectors on one ring, or else two neighbouring
+    rings, share the sky in it and not the noise. Returns that variance over white, and its error.
+    """
+    entries, baselines = residuals.entries, residuals.baselines
+    stride = -(-len(entries) // _SAMPLED_ENTRIES) | 1
+    chosen = np.flatnonzero(((entries.pixels >> 2) % stride == 0) & residuals.operator.used_pixels)
+    sizes = np.diff(entries.start)[chosen]
+    entry = np.repeat(entries.start[chosen] - np.cumsum(sizes) + sizes, sizes) + np.arange(
+        sizes.sum()
+    )
+    pixel, baseline = np.repeat(entries.pixels[chosen], sizes), entries.geometry["segment"][entry]
+    order = np.lexsort((pixel, baseline))
+    order = order[residuals.weight[baseline[order]] > 0]
+    entry, pixel, baseline = entry[order], pixel[order], baseline[order]
+    variance = 1 / (residuals.weight[baseline] * entries.geometry["hits"][entry])
+    paired = (np.diff(baseline) == 0) & (np.diff(pixel >> 2) == 0) & (np.diff(pixel) > 0)
+    change = (np.diff(residuals.values[entry]) / np.sqrt(variance[1:] + variance[:-1]))[paired]
+    if change.size < 100:
+        return 0.0, 0.0
+    # The Galaxy is one of `check_sky_parts`' concerns, and would drown the rest of the sky here.
+    limit = 4 * np.median(np.abs(change))
+    place, rank = (4 * pixel[:-1] + pixel[1:] % 4)[paired], baselines.rank[baseline[1:][paired]]
+    order = np.lexsort((rank, place))
+    change, same = np.clip(change, -limit, limit)[order], np.diff(place[order]) == 0
+    best = 0.0, 0.0
+    for apart in (0, 1):
+        products = (change[1:] * change[:-1])[same & (np.diff(rank[order]) == apart)]
+        if products.size > 100:
+            best = max(best, (products.mean(), products.std() * np.sqrt(3 / products.size)))
+    return best

@@ -1,0 +1,231 @@
+"""Checks on the dipoles: the solar against the orbital, the orbit, drifting gains, and lags."""
+
+import numpy as np
+
+from polkapix.checks.check import Check, Suspect
+from polkapix.checks.ring_dipoles import RingDipoles
+from polkapix.checks.slopes import slope, slopes_by_detector
+from polkapix.errors import listing
+from polkapix.rings.ringset import Baselines
+from polkapix.solve.circles import is_circle, spin_frequency
+from polkapix.solve.gains import Gains
+from polkapix.solve.residuals import Residuals
+from polkapix.sphere.frames import rotation
+from polkapix.sphere.pixels import pixel_centres
+from polkapix.sphere.solar import SPEED_OF_LIGHT_KM_S, T_CMB
+
+# The sky's own dipole, at high latitudes, stays under either of these: a share of the solar
+# dipole, or of the sky's r.m.s.
+_SOLAR_TOLERANCE, _SKY_DIPOLE_SHARE = 0.012, 0.5
+_MOST_FITTED_PIXELS, _FAINT_SHARE = 5000, 0.7
+_PLAUSIBLE_KM_S, _MOST_OUT_OF_ECLIPTIC = (20.0, 40.0), 0.12
+_LEAST_TURN_RAD, _LEAST_PHASE_RAD, _LEAST_DRIFT = 3e-4, 3e-5, 1e-4
+_LEAST_MISMATCH, _MOST_POLARIZATION_BIAS = 3e-4, 5e-3
+_DRIFT_SIGMAS, _FEWEST_RUN_RINGS = 6.0, 8
+
+
+def check_solar_dipole(residuals: Residuals, dipoles: RingDipoles, gains: Gains) -> Check:
+    """With the right gain, the map holds no solar dipole once that is subtracted."""
+    name, size = "solar_dipole", float(np.linalg.norm(dipoles.solar))
+    fitted = (
+        _dipole_of_faint_sky(residuals) if size and residuals.operator.group.max() == 0 else None
+    )
+    if fitted is None:
+        return Check.ok(
+            name, "Not tested: it needs a solar dipole, and much of the sky in one piece."
+        )
+    left, allowed = fitted
+    spread = np.nan_to_num(gains.error / gains.value)
+    allowed = max(allowed, _SOLAR_TOLERANCE * size) + 4 * size * np.abs(spread).mean()
+    ratio = 1 + left @ dipoles.solar / size**2
+    found = f"The solar dipole comes out {ratio:.4g} times as large as it should"
+    if np.linalg.norm(left) < allowed:
+        return Check.ok(name, f"{found}, which the sky's own dipole explains.")
+    if np.linalg.norm(left + dipoles.solar) < max(allowed, 0.1 * size):
+        cause = (
+            "The signal holds no solar dipole, so the map holds its negative: set solar_dipole to "
+            "{speed_km_s: 0, longitude_deg: 0, latitude_deg: 0}, or (0, 0, 0) in Python."
+        )
+    elif np.linalg.norm(np.cross(left, dipoles.solar)) > abs(left @ dipoles.solar):
+        degrees = np.degrees(np.arccos(ratio * size / np.linalg.norm(left + dipoles.solar)))
+        found = f"The solar dipole lies {degrees:.2g}° from where it should"
+        cause = "Check the frame that the pointing is said to be in, and solar_dipole."
+    elif gains.covariance is None:
+        cause = (
+            "The gains were not fitted, and look wrong by that factor: correct or calibrate them."
+        )
+    elif ratio < 0:
+        cause = "The orbital dipole has the wrong sign: the velocity is reversed, or months off."
+    elif ratio > 3:
+        cause = (
+            "The signal holds little or no orbital dipole, so the gains are wrong. If that dipole "
+            "was removed, set timelines.dipole: solar and calibration.method: none; in Python, "
+            "give a velocity of 0 and call destripe. Otherwise check the velocity's times."
+        )
+    else:
+        cause = (
+            "So it disagrees with the orbital dipole on the gain. Check the velocity's frame, unit "
+            "and times. If they are right, the gains drift: raise calibration.gain_steps."
+        )
+    return Check.warning(name, f"{found}. {cause}")
+
+
+def _dipole_of_faint_sky(residuals: Residuals) -> tuple[np.ndarray, float] | None:
+    """The vector, and how large the sky's own could be. None if too little sky is seen."""
+    used = np.flatnonzero(residuals.operator.used_pixels)
+    used = used[:: -(-used.size // _MOST_FITTED_PIXELS) | 1]
+    centres = pixel_centres(residuals.entries.pixels[used], residuals.entries.nside)
+    design, intensity = np.column_stack([np.ones(used.size), centres.T]), residuals.sky[used, 0]
+    narrowest = np.linalg.eigvalsh(np.cov(centres))[0] if used.size > 40 else 0
+    if narrowest < 0.1:
+        return None
+    faint = np.ones(used.size, bool)
+    for _ in range(4):
+        fit = np.linalg.lstsq(design[faint], intensity[faint])[0]
+        miss = np.abs(intensity - design @ fit)
+        faint = miss <= np.quantile(miss, _FAINT_SHARE)
+    share = max(_SKY_DIPOLE_SHARE, 10 / np.sqrt(used.size)) / np.sqrt(3 * narrowest)
+    return fit[1:], share * 1.4826 * float(np.median(miss))
+
+
+def check_orbit(dipoles: RingDipoles, frame: str) -> Check:
+    km_s = dipoles.orbital[dipoles.orbit_known] * SPEED_OF_LIGHT_KM_S / T_CMB
+    if not km_s.any():
+        return Check.ok("orbit", "Not tested: these rings do not show an orbital velocity.")
+    speed = float(np.median(np.linalg.norm(km_s, axis=1)))
+    aside = np.quantile(np.abs(km_s @ rotation("ecliptic", frame)[:, 2]), 0.75) / speed
+    found = f"The velocity is about {speed:.1f} km/s"
+    if not _PLAUSIBLE_KM_S[0] < speed < _PLAUSIBLE_KM_S[1]:
+        cure = "Check its unit, and that it is barycentric and without the Sun's motion."
+        return Check.warning("orbit", f"{found}, where the Earth's is 30. {cure}")
+    if aside > _MOST_OUT_OF_ECLIPTIC:
+        degrees = np.degrees(np.arcsin(min(aside, 1)))
+        cure = "Its axes are probably not those of the frame stated for it, or for the pointing."
+        return Check.warning("orbit", f"{found}, but leaves the ecliptic by {degrees:.0f}°. {cure}")
+    return Check.ok("orbit", f"{found}, in the plane of the ecliptic.")
+
+
+def check_orbit_fits(baselines: Baselines, dipoles: RingDipoles, frame: str) -> Suspect:
+    """A velocity in the wrong axes, or at the wrong times, is the right one turned."""
+    axes = rotation("ecliptic", frame).T
+    turns = [slope(baselines, *dipoles.products(np.cross(axis, dipoles.orbital))) for axis in axes]
+    turns.append(slope(baselines, *dipoles.products(dipoles.orbital)))
+    if not any(turn.beyond(_LEAST_TURN_RAD) for turn in turns):
+        return Suspect(Check.ok("orbit_fit", "The orbital dipole fits the signal."))
+    message = (
+        "The orbital dipole in the signal is not the one that the velocity predicts, which biases "
+        "the gains. Check the velocity's frame, its sign, and its times against the samples'; and "
+        "that the orbital dipole has not been removed from the signal."
+    )
+    return Suspect(Check.warning("orbit_fit", message), sum(turn.explained for turn in turns))
+
+
+def check_gains_agree(baselines: Baselines, dipoles: RingDipoles, method: str) -> Suspect:
+    """Gains that were not fitted against one sky may not."""
+    slopes = []
+    if method != "joint":
+        slopes = slopes_by_detector(baselines, *dipoles.products(dipoles.solar + dipoles.orbital))
+    off = {
+        n: s.value
+        for n, s in zip(baselines.names, slopes, strict=False)
+        if s.beyond(_LEAST_MISMATCH)
+    }
+    return Suspect(_gain_mismatch(off, method), sum(s.explained for s in slopes) if off else 0.0)
+
+
+def check_against_joint(gains: Gains, joint: Gains, method: str) -> Check:
+    """The same check, once the gains have been fitted against one sky on trial."""
+    ratio = joint.value[:, 0] / gains.value[:, 0]
+    changes = zip(
+        gains.names,
+        ratio / np.nanmean(ratio) - 1,
+        joint.error[:, 0] / joint.value[:, 0],
+        strict=True,
+    )
+    off = {
+        n: change
+        for n, change, error in changes
+        if abs(change) > max(_LEAST_MISMATCH, 10 * abs(error))
+    }
+    return _gain_mismatch(off, method)
+
+
+def _gain_mismatch(off: dict[str, float], method: str) -> Check:
+    name, named = "relative_gains", listing(f"{n} ({change:+.2%})" for n, change in off.items())
+    if not off:
+        return Check.ok(name, "The detectors agree on the size of the dipole.")
+    found = f"The detectors disagree on the size of the dipole, by about this much: {named}."
+    if method == "per_detector" and max(map(abs, off.values())) < _MOST_POLARIZATION_BIAS:
+        return Check.ok(
+            name, f"{found} A polarized sky does this to per_detector; joint is free of it."
+        )
+    cure = "That leaks it into Q and U: correct their gains, or calibrate with method joint."
+    return Check.warning(name, f"{found} {cure}")
+
+
+def check_drift(baselines: Baselines, dipoles: RingDipoles, gains: Gains) -> Suspect:
+    """The gain that each run of rings would ask for, against the scatter from ring to ring."""
+    along, norm = dipoles.products(dipoles.solar + dipoles.orbital)
+    owns = [baselines.detector == d for d in range(len(baselines.names))]
+    for own in owns:
+        along[own] -= norm[own] * along[own].sum() / max(norm[own].sum(), 1e-300)
+    found: dict[str, float] = {}
+    explained = 0.0
+    for name, own in [*zip(baselines.names, owns, strict=True), ("", baselines.detector >= 0)]:
+        by_ring = [np.bincount(baselines.rank[own], sums[own]) for sums in (along, norm)]
+        size, power = _largest_drift(*by_ring)
+        found |= {name: size} if size else {}
+        explained += power if name else 0.0
+    if not found:
+        return Suspect(Check.ok("gain_drift", "No gain drifts or jumps beyond what was fitted."))
+    whose = listing(name for name in found if name) or "the detectors"
+    message = (
+        f"The gain of {whose} drifts or jumps, by at least {max(found.values()):.2%}. A drift "
+        "mimics the orbital dipole, and can bias the gains by several times its size: raise "
+        f"calibration.gain_steps above {gains.value.shape[1]}, with method joint."
+    )
+    return Suspect(Check.warning("gain_drift", message), explained)
+
+
+def _largest_drift(along: np.ndarray, norm: np.ndarray) -> tuple[float, float]:
+    """The largest significant change of gain, or 0, and the χ² that the finest runs explain."""
+    along, norm = along[norm > 0], norm[norm > 0]
+    largest = explained = 0.0
+    for runs in (runs for runs in (4, 12, 36) if runs * _FEWEST_RUN_RINGS <= norm.size):
+        # Steps from one ring to the next have lost a drift, and the median loses a jump.
+        steps = np.diff(along / norm) / np.sqrt(1 / norm[1:] + 1 / norm[:-1])
+        run = np.arange(norm.size) * runs // norm.size
+        local = np.sqrt(np.bincount(run[1:], steps**2) / np.bincount(run[1:]))
+        scatter = np.maximum(max(1.4826 * np.median(np.abs(steps)), 1), local / 2)
+        weight = np.bincount(run, norm)
+        change = np.abs(np.bincount(run, along)) / weight
+        real = change > np.maximum(_DRIFT_SIGMAS * scatter / np.sqrt(weight), _LEAST_DRIFT)
+        largest, explained = max(largest, (change * real).max()), float(change**2 @ weight)
+    return largest, explained
+
+
+def check_lag(baselines: Baselines, dipoles: RingDipoles) -> Suspect:
+    """A lag turns the dipole about the spin axis, against the motion."""
+    table = baselines.table
+    known = is_circle(baselines) & (table["sense_unknown"] == 0)
+    if not known.any():
+        return Suspect(
+            Check.ok("lag", "Not tested: the rings do not show a spin axis and its sense.")
+        )
+    turned = np.cross(table["axis"], dipoles.solar + dipoles.orbital) * known[:, None]
+    products = dipoles.products(turned)
+    each, common = slopes_by_detector(baselines, *products), slope(baselines, *products)
+    late = [
+        name for name, s in zip(baselines.names, each, strict=True) if s.beyond(_LEAST_PHASE_RAD)
+    ]
+    if not (late or common.beyond(_LEAST_PHASE_RAD)):
+        return Suspect(Check.ok("lag", "The dipole is in phase with the pointing."))
+    phase = max((s.value for s in each), key=abs)
+    delay_ms = 1e3 * phase / (2 * np.pi * np.median(spin_frequency(baselines)))
+    message = (
+        f"The dipole of {listing(late) or 'the detectors'} is {'late' if phase > 0 else 'early'} "
+        f"by {abs(delay_ms):.2g} ms or more, which biases the gains. If a slow time constant does "
+        "this, add {kind: lag} to templates. Otherwise check the signal's times against the "
+        "pointing's."
+    )
+    return Suspect(Check.warning("lag", message), sum(s.explained for s in each))

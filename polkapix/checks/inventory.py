@@ -1,0 +1,109 @@
+"""What a solution left out, cut or weighted down, and how well its templates are fixed."""
+
+from itertools import combinations
+
+import numpy as np
+
+from polkapix.checks.check import Check
+from polkapix.errors import listing
+from polkapix.solve.iteration import Solution
+
+# The share of an amplitude's variance that it owes to another template.
+_MIMICRY = 0.95
+
+
+def check_left_out(solution: Solution) -> list[Check]:
+    baselines, gains, group = solution.baselines, solution.gains, solution.offsets.group
+    table, notes = baselines.table, []
+    dead = baselines.by_detector(table["hits"]) == 0
+    for d, name in enumerate(baselines.names):
+        if dead[d]:
+            notes.append(f"{name} has no usable sample, and is left out.")
+        if count := table["not_finite"][baselines.of(d)].sum():
+            notes.append(f"{name}: dropped {count} unflagged samples that are NaN or infinite.")
+    alive = ~dead[baselines.detector]
+    if (stuck := alive & (table["stuck"] > 0)).any():
+        notes.append(f"Dropped as dead, their signal being constant: {baselines.describe(stuck)}.")
+    if (unfixed := np.isnan(gains.value) & ~dead[:, None]).any():
+        notes.append(
+            f"The data cannot fix the gain of {gains.describe(unfixed)}: no usable entry. "
+            "Those rings are left out."
+        )
+    if (lost := alive & (group < 0) & np.isfinite(gains.of_baseline) & ~stuck).any():
+        notes.append(f"No usable entry, so no offset, and left out: {baselines.describe(lost)}.")
+    if group.max() > 0:
+        notes.append(
+            f"{group.max()} groups of rings share no pixel with the rest, so each has its own "
+            f"arbitrary zero level in the map: {baselines.describe(group > 0)}."
+        )
+    found = [Check.warning("left_out", note) for note in notes]
+    return found or [Check.ok("left_out", "Nothing but flagged samples was left out.")]
+
+
+def check_spikes(solution: Solution) -> Check:
+    baselines = solution.baselines
+    counts = baselines.by_detector(baselines.table["spikes"]).astype(int)
+    if not counts.any():
+        return Check.ok("spikes", "No sample was cut as a spike.")
+    named = listing(f"{n} of {name}" for name, n in zip(baselines.names, counts, strict=True) if n)
+    message = (
+        f"Cut {counts.sum()} unflagged samples as spikes, such as glitches or fill values: "
+        f"{named}. offsets.fits counts them by ring. To keep them, set rings.cut_spikes: false."
+    )
+    return Check.warning("spikes", message)
+
+
+def check_weights(solution: Solution) -> Check:
+    variances, baselines = solution.gains.variances, solution.baselines
+    if variances is None:
+        return Check.ok("ring_weights", "Each detector's rings have one weight, as asked.")
+    notes, relative = [], variances.relative
+    if (unlike := (relative != 1) & (solution.offsets.group >= 0)).any():
+        low, high = np.sqrt([relative[unlike].min(), relative[unlike].max()])
+        notes.append(
+            f"{unlike.sum()} rings are outliers in their noise, at {low:.2g} to {high:.2g} times "
+            f"their detector's sigma, and each is weighted by its own: "
+            f"{baselines.describe(unlike)}."
+        )
+    if variances.low_pass.any():
+        notes.append(
+            f"Neighbouring samples of {listing(np.array(baselines.names)[variances.low_pass])} "
+            "share their noise, and the weights and variances allow for it."
+        )
+    if not notes:
+        return Check.ok("ring_weights", "All of a detector's rings are equally noisy.")
+    off = "To turn this off, set destriping.robust_weights: false."
+    return Check.warning("ring_weights", " ".join([*notes, off]))
+
+
+def check_templates(solution: Solution) -> list[Check]:
+    free = [fitted for fitted in solution.fitted_templates if fitted.is_free]
+    if not free or solution.covariance is None:
+        return []
+    notes = [
+        f"The data fix the template {fitted.name} only to {np.nanmax(fitted.error):.2g} "
+        f"({fitted.template.unit}), so fitting it adds noise: use a smaller calibration mask, or "
+        "leave it out."
+        for fitted in free
+        if np.nanmax(fitted.error) > fitted.template.largest_error
+    ]
+    sizes = [solution.gains.value.size, *(fitted.error.size for fitted in free)]
+    owner = np.repeat(np.arange(-1, len(free)), sizes)
+    error = np.sqrt(np.diag(solution.covariance))
+    owner[~(error > 0)] = -1
+    correlation = solution.covariance / np.where(error > 0, np.outer(error, error), 1)
+    for a, b in combinations(range(len(free)), 2):
+        if _shared_variance(correlation, owner == a, owner == b) > _MIMICRY:
+            notes.append(
+                f"The templates {free[a].name} and {free[b].name} mimic each other, so only their "
+                "sum is well fixed: leave one out."
+            )
+    found = [Check.warning("templates", note) for note in notes]
+    return found or [Check.ok("templates", "The data fix each template, apart from the others.")]
+
+
+def _shared_variance(correlation: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
+    """The largest canonical correlation of two sets of amplitudes, squared."""
+    a, b = (np.linalg.pinv(correlation[np.ix_(s, s)], 1e-10, True) for s in (first, second))
+    across = correlation[np.ix_(first, second)]
+    return float(np.abs(np.linalg.eigvals(a @ across @ b @ across.T)).max(initial=0))

@@ -1,0 +1,161 @@
+"""Which faults the residuals point to, when one fault also leaves traces in the tests of others.
+
+The fault that explains most is fitted on trial, and the rest are judged on what that leaves.
+The trial changes no result.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from polkapix.checks import dipoles
+from polkapix.checks.check import Check, Suspect
+from polkapix.checks.chi_square import check_sky_parts
+from polkapix.checks.ring_dipoles import RingDipoles
+from polkapix.checks.sky_terms import SkyTerms
+from polkapix.checks.swaps import check_swaps
+from polkapix.errors import PolkapixError
+from polkapix.solve.iteration import Solution
+from polkapix.solve.joint import fit_joint
+from polkapix.solve.model import FittedTemplate
+from polkapix.solve.offsets import Destriper
+from polkapix.solve.residuals import Residuals
+
+# The templates that stand in for each fault, in the order of trial.
+_TRIALS: dict[str, list[dict[str, Any]]] = {
+    "lag": [{"kind": "lag", "name": "trial lag", "time_constants_s": [0.7, 2.5]}],
+    "bandpass": [{"kind": "brightness"}],
+}
+_TRIAL_STEPS, _TRIAL_TOLERANCE = 2, 1e-7
+# A fault that explains less than this share of the largest one's χ² may be only a trace of it.
+_TRACE = 0.2
+# The solar dipole has vouched for the common gain to about this.
+_MOST_COMMON_CHANGE = 0.02
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The sums over a solution's residuals that the checks read, each made when first needed."""
+
+    destriper: Destriper
+    solution: Solution
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        return Residuals.of(self.destriper, self.solution.instrument, self.solution.offsets)
+
+    @cached_property
+    def dipoles(self) -> RingDipoles:
+        return RingDipoles.of(self.residuals)
+
+    @cached_property
+    def kept_sky(self) -> SkyTerms:
+        return SkyTerms(self.residuals)
+
+    @cached_property
+    def whole_sky(self) -> SkyTerms:
+        """A mask hides the bright sky, where the detectors' differences show best."""
+        if self.destriper.sky.mask is None:
+            return self.kept_sky
+        solution = self.solution
+        return SkyTerms(Residuals.of(self._plain(True), solution.instrument, solution.offsets))
+
+    def suspects(self, method: str) -> dict[str, Suspect]:
+        entries = self.destriper.sky.entries
+        known = {
+            kind: max(np.nanmax(f.error) for f in fitted)
+            for kind in ("sky", "angle", "efficiency")
+            if (fitted := [f for f in self.solution.fitted_templates if f.settings["kind"] == kind])
+        }
+        found = [self.whole_sky.check_bandpass(known), self.whole_sky.check_polarizers(known)]
+        if entries.has_dipole:
+            baselines, vectors = entries.baselines, self.dipoles
+            found[:0] = [
+                dipoles.check_orbit_fits(baselines, vectors, entries.frame),
+                dipoles.check_drift(baselines, vectors, self.solution.gains),
+                dipoles.check_gains_agree(baselines, vectors, method),
+                dipoles.check_lag(baselines, vectors),
+            ]
+        return {suspect.check.name: suspect for suspect in found}
+
+    def swap(self, suspects: dict[str, Suspect]) -> Check | None:
+        """Tried only if χ² is uneven over the sky, and nothing on the sky explains that."""
+        if suspects["bandpass"].explained or suspects["polarizers"].explained:
+            return None
+        if not check_sky_parts(self.residuals, self.kept_sky.pixel_chi_square).failed:
+            return None
+        solution = replace(self.solution, offsets=replace(self.solution.offsets, harmonics=None))
+        return check_swaps(self._plain(False), solution, self.residuals)
+
+    def with_joint_gains(self) -> "Evidence | None":
+        """Gains that disagree distort every other test. None if the orbit does not calibrate."""
+        trial = self.on_trial([], True) if self.destriper.sky.entries.has_dipole else None
+        if trial is None:
+            return None
+        common = np.nanmean(trial.solution.gains.value / self.solution.gains.value)
+        return trial if abs(common - 1) < _MOST_COMMON_CHANGE else None
+
+    def on_trial(self, templates: list[dict[str, Any]], free_gains: bool) -> "Evidence | None":
+        """With those templates fitted too; None if the data cannot fix them."""
+        instrument, offsets = (
+            self.solution.instrument,
+            replace(self.solution.offsets, harmonics=None),
+        )
+        count, kept = len(instrument.gains.names), self._plain(False)
+        added = (FittedTemplate.first_guess(settings, count) for settings in templates)
+        instrument = replace(instrument, templates=(*instrument.templates, *added))
+        fitted_on = self._plain("brightness" in [fitted.name for fitted in instrument.templates])
+        try:
+            for _ in range(_TRIAL_STEPS):
+                instrument = fit_joint(fitted_on, "total", instrument, offsets, free_gains)
+                offsets = kept.offsets(instrument, offsets)
+        except PolkapixError:
+            return None
+        return Evidence(kept, Solution.after(kept, [(instrument, offsets)]))
+
+    def _plain(self, unmasked: bool) -> Destriper:
+        sky = replace(self.destriper.sky, mask=None) if unmasked else self.destriper.sky
+        return replace(self.destriper, sky=sky, noise=(), solver="cg", tolerance=_TRIAL_TOLERANCE)
+
+
+def judge_suspects(
+    evidence: Evidence, method: str, known_fault: Check | None
+) -> tuple[list[Check], Evidence]:
+    """Each suspect's check, and the evidence that is left once the faults found are fitted."""
+    suspects = evidence.suspects(method)
+    judged: dict[str, Check] = {}
+    if known_fault is None and (swap := evidence.swap(suspects)):
+        return [
+            swap if name == swap.name else s.check.hidden_by(swap) for name, s in suspects.items()
+        ], evidence
+    free_gains = method == "joint"
+    doubtful = known_fault is None and any(suspect.explained for suspect in suspects.values())
+    if doubtful and not free_gains and (trial := evidence.with_joint_gains()):
+        check = dipoles.check_against_joint(evidence.solution.gains, trial.solution.gains, method)
+        judged[check.name], free_gains = check, True
+        evidence, suspects = trial, trial.suspects(method)
+    while known_fault is None and (fault := _next_trial(suspects, judged)):
+        judged[fault] = suspects[fault].check
+        if trial := evidence.on_trial(_TRIALS[fault], free_gains):
+            before, evidence, suspects = suspects, trial, trial.suspects(method)
+            for name, suspect in suspects.items():
+                if name not in judged and 0 < suspect.explained < _TRACE * before[name].explained:
+                    judged[name] = suspect.check.hidden_by(judged[fault])
+        else:
+            known_fault = judged[fault]
+    rest = [suspect for name, suspect in suspects.items() if name not in judged]
+    leader = max(rest, key=lambda suspect: suspect.explained, default=None)
+    for suspect in rest:
+        assert leader is not None
+        trace = known_fault or suspect.explained < _TRACE * leader.explained
+        hidden = suspect.check.hidden_by(known_fault or leader.check)
+        judged[suspect.check.name] = hidden if trace and suspect is not leader else suspect.check
+    return [judged[name] for name in suspects], evidence
+
+
+def _next_trial(suspects: dict[str, Suspect], judged: dict[str, Check]) -> str | None:
+    found = {name: s.explained for name, s in suspects.items() if name not in judged}
+    least = _TRACE * max(found.values(), default=0)
+    return next((name for name in _TRIALS if found.get(name, 0) > least), None)

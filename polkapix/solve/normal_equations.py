@@ -1,0 +1,117 @@
+"""Least squares for the terms that span many rings, with the sky and the ring terms marginalized.
+
+J has a column for each amplitude. The step δ solves H δ = JᵀN⁻¹r for the residual r, where
+H = JᵀN⁻¹ZJ − BᵀF⁻¹B and B = ΓᵀN⁻¹ZJ. H⁻¹ is the covariance of δ.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from polkapix.kernels.compiled import kernel
+from polkapix.kernels.lanes import LANES
+from polkapix.solve.operator import OffsetOperator, in_lanes
+
+# H's error is of second order in this residual.
+RESPONSE_TOLERANCE = 3e-5
+# A direction with less than this share of its weight left by the ring terms is not fixed at all.
+_SINGULAR = 1e-8
+
+
+class Design(NamedTuple):
+    """J in factors.
+
+    columns: (entries, terms).
+    group: by baseline. The rings of a group share all their amplitudes.
+    unknown: (groups, terms), the number of each amplitude.
+    """
+
+    columns: np.ndarray
+    group: np.ndarray
+    unknown: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return int(self.unknown.max()) + 1
+
+    def totals(self, sums: np.ndarray) -> np.ndarray:
+        """By amplitude, from sums by baseline: the same for all terms, or a column for each."""
+        unknown = self.unknown[self.group]
+        sums = np.broadcast_to(sums.reshape(len(unknown), -1), unknown.shape)
+        return np.bincount(unknown.ravel(), sums.ravel(), self.size)
+
+    def weighted_sums(
+        self, operator: OffsetOperator, residual: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """JᵀN⁻¹r, and the diagonal of JᵀN⁻¹J."""
+        sky, weight = operator.sky, operator.weight * operator.active
+        inputs = sky.entries.geometry, self.columns, residual
+        bounds = sky.entries.start[sky.patches]
+        sums = sky.summed(
+            (weight.size, 2, self.columns.shape[1]),
+            lambda a, b, out: _add_products(*inputs, bounds[a], bounds[b], out),
+        )
+        return self.totals(weight[:, None] * sums[:, 0]), self.totals(weight[:, None] * sums[:, 1])
+
+
+@kernel
+def _add_products(
+    geometry: np.ndarray,
+    columns: np.ndarray,
+    residual: np.ndarray,
+    first: int,
+    last: int,
+    sums: np.ndarray,
+) -> None:
+    for e in range(np.uintp(first), np.uintp(last)):
+        baseline, hits = geometry[e].segment, np.float64(geometry[e].hits)
+        for k in range(columns.shape[1]):
+            sums[baseline, 0, k] += hits * columns[e, k] * residual[e]
+            sums[baseline, 1, k] += hits * columns[e, k] * columns[e, k]
+
+
+class Equations(NamedTuple):
+    """`plain` is JᵀN⁻¹ZJ, and `response` F⁻¹B."""
+
+    hessian: np.ndarray
+    plain: np.ndarray
+    response: np.ndarray
+
+
+def normal_equations(
+    operator: OffsetOperator, design: Design, respond: Callable[[np.ndarray, slice], np.ndarray]
+) -> Equations:
+    """`respond(b, amplitudes)` gives F⁻¹b, for the LANES columns of B of those amplitudes."""
+    size, flat = design.size, design.unknown.ravel()
+    coupling, response = np.empty((2, operator.terms.size, size))
+    plain = np.zeros((size, size))
+    for first in range(0, size, LANES):
+        own, width = slice(first, first + LANES), min(LANES, size - first)
+        unit = (flat[:, None] == np.arange(first, first + LANES)).astype(float)
+        b, products = operator.column_products(design.columns, design.group, unit)
+        np.add.at(plain[:, own], flat, products[:, :width])
+        coupling[:, own], response[:, own] = b[:, :width], respond(b, own)[:, :width]
+    # In this form, an error in the response enters only as its square.
+    hessian = plain - coupling.T @ response
+    coupling -= in_lanes(operator, response)
+    hessian -= response.T @ coupling
+    return Equations((hessian + hessian.T) / 2, plain, response)
+
+
+def constrained_inverse(
+    hessian: np.ndarray, diagonal: np.ndarray, zero_sums: Sequence[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance when each set of amplitudes sums to 0, and which ones the data leave free.
+
+    `diagonal` sets the scale of each amplitude.
+    """
+    scale = 1 / np.sqrt(diagonal)
+    basis = np.eye(scale.size)
+    if zero_sums:
+        _, _, directions = np.linalg.svd(np.array(zero_sums) * scale / scale.max())
+        basis = directions[len(zero_sums) :].T
+    values, vectors = np.linalg.eigh(basis.T @ (hessian * np.outer(scale, scale)) @ basis)
+    vectors, regular = basis @ vectors, values > _SINGULAR
+    inverse = (vectors[:, regular] / values[regular]) @ vectors[:, regular].T
+    return inverse * np.outer(scale, scale), np.sum(vectors[:, ~regular] ** 2, axis=1) > 1e-4

@@ -1,0 +1,96 @@
+"""The terms that have amplitudes of their own in every ring: the Γx of the model.
+
+They give each segment of a ring one level. So the kernels need to know segments alone, and run
+as fast whatever the terms are.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from polkapix.solve.entries import SortedEntries
+from polkapix.solve.harmonics import ARCS, arc_basis
+
+Preconditioner = Callable[[np.ndarray], np.ndarray]
+
+
+def by_row(factors: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Each row of x, which has one column or several, times its factor."""
+    return factors.reshape(-1, *[1] * (x.ndim - 1)) * x
+
+
+class RingTerms:
+    """One free offset for each ring, which is a single segment.
+
+    Amplitudes x have `size` rows, and levels a row for each segment; either may have columns.
+    offset_rows: where the offsets are in x.
+    baseline_of: by segment.
+    """
+
+    def __init__(self, entries: SortedEntries) -> None:
+        self.geometry, self.size = entries.geometry, len(entries.baselines)
+        self.offset_rows, self.baseline_of = slice(None), np.arange(self.size)
+
+    def levels(self, x: np.ndarray) -> np.ndarray:
+        return x
+
+    def totals(self, by_segment: np.ndarray) -> np.ndarray:
+        """The transpose of `levels`."""
+        return by_segment
+
+    def add_prior(self, weight: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+        """Add C⁻¹x, for each baseline's weight per sample."""
+
+    def preconditioner(self, weight: np.ndarray, diagonal: np.ndarray) -> Preconditioner:
+        """`diagonal` is that of N⁻¹Z, summed in each segment."""
+        inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
+        return lambda residual: by_row(inverse, residual)
+
+    def joined(self, offsets: np.ndarray, within: np.ndarray | None) -> np.ndarray:
+        """x from its offsets, and from what `within` gave, if anything."""
+        return offsets
+
+    def within(self, x: np.ndarray) -> np.ndarray | None:
+        """The amplitudes that are not offsets."""
+        return None
+
+
+class SpinHarmonics(RingTerms):
+    """A free offset, and the cosine and sine of each harmonic of the spin, with a prior.
+
+    `precision` is (baselines, harmonics): each one's inverse variance, for a weight of 1.
+    """
+
+    def __init__(self, entries: SortedEntries, precision: np.ndarray) -> None:
+        self._rings, self._basis = len(precision), arc_basis(precision.shape[1])
+        self._precision = np.pad(np.repeat(precision, 2, axis=1), ((0, 0), (1, 0)))
+        self.geometry, self.size = entries.arc_geometry, self._precision.size
+        self.offset_rows = slice(None, None, self._precision.shape[1])
+        self.baseline_of = np.repeat(np.arange(self._rings, dtype=np.int32), ARCS)
+
+    def levels(self, x: np.ndarray) -> np.ndarray:
+        return self._in_each_ring(self._basis, x)
+
+    def totals(self, by_segment: np.ndarray) -> np.ndarray:
+        return self._in_each_ring(self._basis.T, by_segment)
+
+    def _in_each_ring(self, matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
+        if x.ndim == 1:
+            return (x.reshape(self._rings, -1) @ matrix.T).ravel()
+        return (matrix @ x.reshape(self._rings, -1, x.shape[1])).reshape(-1, x.shape[1])
+
+    def add_prior(self, weight: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+        out += by_row(weight[:, None] * self._precision, x)
+
+    def preconditioner(self, weight: np.ndarray, diagonal: np.ndarray) -> Preconditioner:
+        seen = diagonal.reshape(self._rings, ARCS) @ self._basis**2
+        total = (seen + weight[:, None] * self._precision) * (seen[:, :1] > 0)
+        return super().preconditioner(weight, total.ravel())
+
+    def joined(self, offsets: np.ndarray, within: np.ndarray | None) -> np.ndarray:
+        x = np.zeros(self._precision.shape)
+        x[:, 0], x[:, 1:] = offsets, 0 if within is None else within
+        return x.ravel()
+
+    def within(self, x: np.ndarray) -> np.ndarray:
+        return x.reshape(self._rings, -1)[:, 1:]

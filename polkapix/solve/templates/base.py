@@ -1,0 +1,49 @@
+"""What a kind of template provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from polkapix.rings.ringset import Baselines
+from polkapix.solve.entries import SortedEntries
+from polkapix.solve.views import EntryView
+
+# For a run of entries, each of a template's columns: K_CMB for an amplitude of 1.
+Columns = Callable[[EntryView], Sequence[np.ndarray]]
+
+
+class Template(ABC):
+    """`settings` are its entry in the configuration's `templates`.
+
+    unit: of its amplitudes.
+    sums_to_zero: whether the sky takes up what all detectors have in common.
+    uses_sky: whether its columns are made from the map, and so change with each iteration.
+    largest_error: beyond this, the data do not fix an amplitude usefully.
+    """
+
+    unit: ClassVar[str] = "fraction"
+    sums_to_zero: ClassVar[bool] = False
+    uses_sky: ClassVar[bool] = False
+    largest_error: ClassVar[float] = np.inf
+
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        self.settings, self.name = settings, settings.get("name") or settings["kind"]
+
+    @property
+    def parts(self) -> Sequence[float]:
+        """What tells its columns apart, if it has several."""
+        return [np.nan]
+
+    def learn(self, entries: SortedEntries, sky: np.ndarray) -> np.ndarray | None:
+        """What `columns` needs beyond the map, from a pass over all entries."""
+        return None
+
+    @abstractmethod
+    def columns(self, baselines: Baselines, sky: Any, learnt: Any) -> Columns:
+        """`sky` is I, Q and U, (3, npix) and NESTED, no finer than the entries."""
+
+    def regressors(self, entries: SortedEntries, sky: Any, learnt: Any) -> Columns:
+        """What stands for the columns in the normal equations; `sky` is a `CurrentSky`."""
+        return self.columns(entries.baselines, sky and sky.iqu, learnt)

@@ -1,0 +1,85 @@
+"""Templates whose column the rings carry: a map of the sky, or a column of the timelines."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from polkapix.errors import PolkapixError, listing
+from polkapix.rings.rings import Rings
+from polkapix.rings.ringset import Baselines, RingSet
+from polkapix.solve.entries import SortedEntries
+from polkapix.solve.templates.base import Columns, Template
+from polkapix.solve.views import EntryView, RingView
+from polkapix.sphere.resample import nside_of, reframed_stokes
+
+# Below this share of a column's size, what varies within a ring is the rounding of its mean.
+_ROUNDING = 3e-7
+
+
+class TimelineTemplate(Template):
+    unit = "K_CMB per unit of the column"
+
+    @property
+    def column_name(self) -> str:
+        return self.settings["column"]
+
+    def columns(self, baselines: Baselines, sky: Any, learnt: Any) -> Columns:
+        def column(view: EntryView) -> list[np.ndarray]:
+            if self.column_name not in view.columns:
+                raise PolkapixError(
+                    f"the template {self.name} needs the column {self.column_name}, but the rings "
+                    f"carry only [{listing(view.columns)}]: give it in the timelines' columns"
+                )
+            return [view.columns[self.column_name]]
+
+        return column
+
+    def regressors(self, entries: SortedEntries, sky: Any, learnt: Any) -> Columns:
+        """Less each ring's mean: the offset takes that, and a large one would cost digits."""
+        values, count = np.empty(len(entries), np.float32), entries.baselines.by_detector
+        column = self.columns(entries.baselines, None, None)
+        entries.fill(lambda view, out: np.copyto(out, column(view)[0]), values)
+        hits = np.maximum(entries.baselines.table["hits"], 1)
+        mean = entries.ring_sums(values, np.broadcast_to(np.float32(1), values.shape)) / hits
+        entries.fill(lambda view, out: np.subtract(out, mean[view.baseline], out=out), values)
+        varies = count(entries.ring_sums(values, values)) > _ROUNDING**2 * count(hits * mean**2)
+        kept = varies[entries.baselines.detector].astype(np.float32)
+        return lambda view: [values[view.place] * kept[view.baseline]]  # type: ignore[attr-defined]
+
+
+class SkyTemplate(TimelineTemplate):
+    """A detector sees this share more of a component than the others: a bandpass mismatch."""
+
+    unit = "fraction"
+    sums_to_zero = True
+
+    @property
+    def column_name(self) -> str:
+        return _map_column(self.name)
+
+
+def _map_column(name: str) -> str:
+    return f"sky {name}"
+
+
+def template_map(stokes: np.ndarray, source: str, frame: str, nside: int) -> np.ndarray:
+    """I, Q and U in the `source` frame, for rings of that frame and nside. Unknown counts as 0."""
+    known, given = np.nan_to_num(stokes, nan=0, posinf=0, neginf=0), nside_of(stokes)
+    finest = given if source == frame else 4 * given
+    return reframed_stokes(known, source, frame, min(finest, nside)).astype(np.float32)
+
+
+def with_map_columns(rings: RingSet, maps: Mapping[str, np.ndarray]) -> RingSet:
+    """The rings, carrying what their entries see of each map.
+
+    A map is (3, npix): I, Q and U, NESTED, in the rings' frame and no finer than they are.
+    """
+
+    def observe(first: int, block: Rings) -> Rings:
+        view = RingView(block, np.arange(len(block)))
+        seen = {_map_column(name): view.seen(stokes) for name, stokes in maps.items()}
+        return replace(block, columns={**block.columns, **seen})
+
+    return rings.mapped(observe) if maps else rings

@@ -1,0 +1,53 @@
+"""Errors in a polarizer's angle and efficiency, to first order."""
+
+from typing import Any
+
+import numpy as np
+
+from polkapix.errors import PolkapixError
+from polkapix.rings.ringset import Baselines
+from polkapix.solve.entries import SortedEntries
+from polkapix.solve.templates.base import Columns, Template
+from polkapix.solve.views import EntryView
+from polkapix.sphere.resample import nside_of
+
+
+class Efficiency(Template):
+    """The true efficiency over the stated one, less 1: ε (Q cos 2ψ + U sin 2ψ)."""
+
+    sums_to_zero = uses_sky = True
+    largest_error = 0.1
+
+    def columns(self, baselines: Baselines, sky: np.ndarray, learnt: None) -> Columns:
+        nside, (on_cos, on_sin) = nside_of(sky), self._responses(sky[-2], sky[-1])
+
+        def column(view: EntryView) -> list[np.ndarray]:
+            cos, sin = view.polarization
+            return [view.sampled(on_cos, nside) * cos + view.sampled(on_sin, nside) * sin]
+
+        return column
+
+    def regressors(self, entries: SortedEntries, sky: Any, learnt: None) -> Columns:
+        if sky.smooth_qu is None:
+            raise PolkapixError(
+                f"the data cannot fix the template {self.name}: the map shows no polarization "
+                "above its noise where the calibration looks. Use a smaller calibration mask, fit "
+                "Q and U there (calibration.polarization_nside), or leave the template out"
+            )
+        return self.columns(entries.baselines, sky.smooth_qu, None)
+
+    @staticmethod
+    def _responses(q: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return q, u
+
+
+class Angle(Efficiency):
+    """The true ψ less the stated one: 2ε (U cos 2ψ − Q sin 2ψ) for each radian."""
+
+    unit = "degree"
+    largest_error = 3.0
+
+    @staticmethod
+    def _responses(q: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        per_degree = np.float32(np.radians(2))
+        return per_degree * u, -per_degree * q

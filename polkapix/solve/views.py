@@ -1,0 +1,112 @@
+"""A run of entries, as the terms of the model see it, whether sorted by ring or by pixel."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from polkapix.rings.rings import COUPLING_UNIT_K, Rings
+from polkapix.solve.circles import spin_phases
+from polkapix.sphere.pixels import nested_shift, pixel_centres
+from polkapix.sphere.resample import nside_of
+
+
+class EntryView(ABC):
+    """Each array has one value for each entry.
+
+    baseline: its row among the baselines that were solved.
+    signal, solar, moving, coupling: as in `rings.Entries`; coupling · coupling_unit is in K.
+    columns: further means that the rings carry, by name.
+    """
+
+    nside: int
+    baseline: np.ndarray
+    signal: np.ndarray
+    solar: np.ndarray
+    moving: np.ndarray
+    coupling: np.ndarray
+    coupling_unit: float
+    columns: Mapping[str, np.ndarray]
+
+    @property
+    @abstractmethod
+    def polarization(self) -> tuple[np.ndarray, np.ndarray]:
+        """The means of ε cos 2ψ and of ε sin 2ψ."""
+
+    @property
+    @abstractmethod
+    def pixel_runs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Pixels, and the bounds of the entries that lie in each."""
+
+    def sampled(self, values: np.ndarray, nside: int) -> np.ndarray:
+        """Each entry's value in a NESTED map that is no finer than the entries."""
+        pixels, bounds = self.pixel_runs
+        found = values[pixels >> nested_shift(self.nside, nside)]
+        return found if pixels.size == self.signal.size else np.repeat(found, np.diff(bounds))
+
+    def seen(self, stokes: np.ndarray) -> np.ndarray:
+        """What each entry sees of such a map of I, Q and U."""
+        (i, q, u), (cos, sin) = (self.sampled(m, nside_of(m)) for m in stokes), self.polarization
+        return i + q * cos + u * sin
+
+    def phases(self, bases: np.ndarray) -> np.ndarray:
+        """The spin phase, in turns, for the `circles.circle_bases` of the solved baselines."""
+        if "_phases" not in vars(self):
+            pixels, bounds = self.pixel_runs
+            centres = pixel_centres(pixels, self.nside)
+            self._phases = spin_phases(centres, bounds, self.baseline, bases)
+        return self._phases
+
+
+class RingView(EntryView):
+    """A block of one detector's rings, which have the given rows among the solved baselines."""
+
+    coupling_unit = COUPLING_UNIT_K
+
+    def __init__(self, rings: Rings, rows: np.ndarray) -> None:
+        self._rings, entries = rings, rings.entries
+        self.nside, self.columns = rings.nside, rings.columns
+        self.baseline = np.repeat(rows.astype(np.uint32), np.diff(rings.bounds))
+        self.signal, self.solar = entries.signal, entries.solar
+        self.moving, self.coupling = entries.moving, entries.coupling
+
+    @cached_property
+    def polarization(self) -> tuple[np.ndarray, np.ndarray]:
+        efficiency, entries = np.float32(self._rings.detector.efficiency), self._rings.entries
+        return efficiency * entries.cos, efficiency * entries.sin
+
+    @cached_property
+    def pixel_runs(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._rings.entries.pixel, np.arange(self.signal.size + 1)
+
+
+class PixelView(EntryView):
+    """A range of pixels of `entries.SortedEntries`. `place` is where its entries lie there."""
+
+    coupling_unit = 1.0
+
+    def __init__(
+        self,
+        nside: int,
+        pixels: np.ndarray,
+        start: np.ndarray,
+        geometry: np.ndarray,
+        data: np.ndarray,
+        columns: Mapping[str, np.ndarray],
+    ) -> None:
+        self.nside, self.place = nside, slice(int(start[0]), int(start[-1]))
+        self._pixels, self._start = pixels, start
+        self._geometry, data = geometry[self.place], data[self.place]
+        self.baseline, self.hits = self._geometry["segment"], self._geometry["hits"]
+        self.signal, self.solar = data["signal"], data["solar"]
+        self.moving, self.coupling = data["moving"], data["coupling"]
+        self.columns = {name: values[self.place] for name, values in columns.items()}
+
+    @cached_property
+    def polarization(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._geometry["hits_q"] / self.hits, self._geometry["hits_u"] / self.hits
+
+    @cached_property
+    def pixel_runs(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._pixels, self._start - self._start[0]
