@@ -212,13 +212,12 @@ def _residual(ring: _Ring, i: int) -> float:
 
 
 @kernel
-def _reference(ring: _Ring, i: int) -> tuple[float, float, int]:
-    """`_summary` of the other visits to a sample's pixel, or else of the rest of its own."""
+def _other_visits(ring: _Ring, i: int) -> tuple[float, float, int]:
+    """`_summary` of the other visits to a sample's pixel."""
     k = ring.slot[i]
     if ring.bounds[k + 1] - ring.bounds[k] > 16 + 8 * (ring.visit_end[i] - ring.visit[i]):
         return ring.value[i] - _residual(ring, i), ring.spread[k], 16  # One visit changes little.
-    others = _summary(ring, k, ring.visit[i], ring.visit_end[i])
-    return others if others[2] else _summary(ring, k, i, i + 1)
+    return _summary(ring, k, ring.visit[i], ring.visit_end[i])
 
 
 @kernel
@@ -231,7 +230,9 @@ def _find_outliers(
     for i in members:
         if members.size > 4 and abs(_residual(ring, i)) < _SPIKE / 2 * scale:
             continue
-        centre, spread, others = _reference(ring, i)
+        centre, spread, others = _other_visits(ring, i)
+        if not others:
+            centre, spread, others = _summary(ring, k, i, i + 1)
         own, slope = ring.value[i] - centre, 0.0
         for beside in (ring.visit[i] - 1, ring.visit_end[i]):
             if not np.isnan(_residual(ring, beside)):
@@ -310,9 +311,7 @@ def _mark_tail(
     for i in range(start + direction, spike.size if direction > 0 else -1, direction):
         if spike[i] or np.isnan(ring.value[i]):
             return
-        centre, spread, others = _summary(
-            ring, ring.slot[i], ring.visit[i], ring.visit_end[i]
-        )
+        centre, spread, others = _other_visits(ring, i)
         own = ring.value[i] - (centre if others else base)
         least = _TAIL * max(scale, spread) if others else max(_STRONG * abs(excess), _FAINT * scale)
         if own * np.sign(excess) < least:
