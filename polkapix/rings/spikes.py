@@ -11,16 +11,16 @@ from polkapix.kernels.compiled import inlined, kernel
 from polkapix.rings.samples import GOLDEN, Samples, median, probe_at, quantile, usable
 
 # In units of the ring's scatter: a spike; a witness; a glitch's tail; and a source so faint that
-# noise hides its wings.
-_SPIKE, _WITNESS, _TAIL, _FAINT = 7.0, 3.5, 4.0, 50.0
+# noise hides its wings, or even the samples next to it.
+_SPIKE, _WITNESS, _TAIL, _FAINT, _UNWITNESSED = 7.0, 3.5, 4.0, 50.0, 20.0
 # The shares of a sample's excess that a strong and a weak witness show, and a peak's flank.
 _STRONG, _WEAK, _PEAK = 1 / 3, 0.02, 0.2
 # In units of the ring's range. No sky is so bright; a dipole makes that range a known one.
 _FILL, _ABSURD, _ABSURD_WITHOUT_DIPOLE = 1e3, 1e5, 1e7
 _PROBES = 512
-# A pixel with so few samples cannot show by itself that its sky is flat.
-_FEW = 6
-_NEAREST_TURNS = 8
+# A pixel with so few samples, or turns, cannot show by itself that its sky is flat.
+_FEW, _FEW_TURNS = 6, 2.5
+_NEAREST_TURNS = 32
 
 
 class _Ring(NamedTuple):
@@ -61,9 +61,11 @@ def mark_spikes(samples: Samples, slot_count: int, row: np.record, spike: np.nda
     for i in range(excess.size if count else 0):
         if not excess[i] or _is_sky(ring, i, excess[i], scale, repeats, count / excess.size):
             continue
-        k = ring.slot[i]
-        few = ring.bounds[k + 1] - ring.bounds[k] <= _FEW
-        if not (few and _follows_the_sky(ring.value, i, excess[i], 2 * np.pi / step, repeats)):
+        k, period = ring.slot[i], 2 * np.pi / step
+        if repeats and _seen_at_its_phase(ring, i, excess[i], scale, period):
+            continue
+        few = ring.bounds[k + 1] - ring.bounds[k] <= _FEW or ring.value.size < _FEW_TURNS * period
+        if not (few and _follows_the_sky(ring.value, i, excess[i], period, repeats)):
             spike[i] = True
             for direction in (-1, 1):
                 _mark_tail(ring, i, direction, excess[i], scale, spike)
@@ -274,7 +276,28 @@ def _is_sky(ring: _Ring, i: int, excess: float, scale: float, repeats: bool, rat
     if repeats and visits:
         return False
     # No other turn took this path, and a beam would have spread a source over the next samples.
-    return _residual(ring, i - 1) / excess > faintest or _residual(ring, i + 1) / excess > faintest
+    if abs(excess) < _UNWITNESSED * scale:
+        return True
+    if _residual(ring, i - 1) / excess > faintest or _residual(ring, i + 1) / excess > faintest:
+        return True
+    # Those may lie alone in their pixels, so look at the shape too.
+    if not 1 < i < ring.value.size - 2:
+        return False
+    before, after = ring.value[i - 1] - ring.value[i - 2], ring.value[i + 1] - ring.value[i + 2]
+    return min(before / excess, after / excess) > 0 and (before + after) / excess > _PEAK
+
+
+@kernel
+def _seen_at_its_phase(ring: _Ring, i: int, excess: float, scale: float, period: float) -> bool:
+    """Whether two of the few samples nearest in phase, on other turns, show the excess too."""
+    faintest = min(_STRONG, max(_WEAK, _WITNESS * scale / abs(excess)))
+    reach, strong, weak = min(int(ring.value.size / period) + 1, _NEAREST_TURNS), 0, 0
+    for turns in range(-reach, reach + 1):
+        j = i + int(np.rint(turns * period))
+        if turns and abs(j - i - turns * period) < 2.5 / reach:
+            share = _residual(ring, j) / excess
+            strong, weak = strong + (share > _STRONG), weak + (share > faintest)
+    return strong > 0 and weak > 1
 
 
 @inlined

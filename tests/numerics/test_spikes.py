@@ -94,7 +94,7 @@ def test_a_lone_sample_is_dropped_if_its_detector_has_spikes_or_it_is_absurd():
 def test_a_scan_that_never_repeats_loses_its_spikes_and_keeps_its_sources():
     samples = np.flatnonzero(pixel_hits(PRECESSING) > 5)[100::2003]
     assert_cut(plus(PRECESSING, at(samples, 300 * SIGMA, PRECESSING)), samples, PRECESSING)
-    for height in (20, 300, 1e5):
+    for height in (12, 300, 1e5):
         sources = sum(source(PRECESSING, sample, 0.5) for sample in samples)
         assert spikes(plus(PRECESSING, height * SIGMA * sources)) == 0
 
@@ -106,6 +106,15 @@ def test_a_source_that_every_turn_sees_is_sky(nside, fwhm_deg):
     sources = sum(source(sound, sample, fwhm_deg) for sample in range(50, len(sound), 611))
     for height in (15, -100, 1e3, 1e5):
         assert spikes(plus(sound, height * SIGMA * sources), nside) == 0
+
+
+@pytest.mark.parametrize(("turns", "per_turn", "fwhm_deg"), [(2, 400.5, 2), (30, 400.618, 0.3)])
+def test_sources_are_sky_with_few_turns_or_many(turns, per_turn, fwhm_deg):
+    sound = circles(turns=turns, per_turn=per_turn)
+    places = np.random.default_rng(1).integers(len(sound), size=30)
+    sources = sum(source(sound, sample, fwhm_deg) for sample in places)
+    for height in (40, 300, 1e4):
+        assert spikes(plus(sound, height * SIGMA * sources)) == 0
 
 
 @pytest.mark.parametrize("noise", [0, 1])
