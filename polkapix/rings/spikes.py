@@ -65,7 +65,8 @@ def mark_spikes(samples: Samples, slot_count: int, row: np.record, spike: np.nda
         if repeats and _seen_at_its_phase(ring, i, excess[i], scale, period):
             continue
         few = ring.bounds[k + 1] - ring.bounds[k] <= _FEW or ring.value.size < _FEW_TURNS * period
-        if not (few and _follows_the_sky(ring.value, i, excess[i], period, repeats)):
+        rough = ring.spread[k] > 2 * scale
+        if not ((few or rough) and _follows_the_sky(ring.value, i, excess[i], period, repeats)):
             spike[i] = True
             for direction in (-1, 1):
                 _mark_tail(ring, i, direction, excess[i], scale, spike)
