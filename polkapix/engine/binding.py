@@ -72,6 +72,7 @@ class Binding(logging.Handler):
         self.is_module = not workflow.modifier.is_main_snakefile()
         self.study_targets: dict[str, list[str]] = {}
         self.rules: Any = None
+        self._leftover = ""
         self._terminal: Terminal | None = None
         if workflow.is_main_process:
             run.check()
@@ -100,10 +101,17 @@ class Binding(logging.Handler):
         names += [name for study in STUDIES for name in study_results(study)]
         return expression(name for name in dict.fromkeys(names) if name.endswith(suffixes) == among)
 
+    def refuse_leftover(self, result: str) -> None:
+        """Snakemake overlooks an input function's error if the file exists, so it comes later."""
+        self._leftover = result
+
     def emit(self, record: logging.LogRecord) -> None:
         if self._terminal is None:
             return
         with plain_errors():
+            if self._leftover:
+                result, self._leftover = self._leftover, ""
+                raise PolkapixError(unmade_message(self.run, result))
             if event_of(record) == "workflow_started":
                 self._before_the_graph()
             elif hasattr(record, "stats") and not self.workflow.dryrun:
@@ -118,9 +126,6 @@ class Binding(logging.Handler):
 
     def _before_the_graph(self) -> None:
         run = self.planned
-        for target in self._file_targets():
-            if target in run.earlier.hashes and not run.maker_of(target):
-                raise PolkapixError(unmade_message(run, target))
         # The workflow does not know its executor yet.
         if not self.workflow.output_settings.dryrun:
             run.forget_broken_batches()

@@ -79,8 +79,8 @@ use rule map from second as second_map with:
 def test_two_modules_each_have_their_own_config(tmp_path):
     write_project(project := Project(tmp_path), TWO_MODULES)
     outcome = project.snakemake("--cores", 2)
-    assert project.map("../first/map.fits")[0].shape == (3, 768)
-    assert project.map("../second/splits/survey_1.fits")[0].shape == (3, 48)
+    assert project.map(tmp_path / "first/map.fits")[0].shape == (3, 768)
+    assert project.map(tmp_path / "second/splits/survey_1.fits")[0].shape == (3, 48)
     assert outcome.jobs["second_calibrate"] and not outcome.jobs["first_calibrate"]
     assert outcome.log.count("mem_mb=1234") == 1
 

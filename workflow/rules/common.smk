@@ -5,10 +5,8 @@ import gc
 import shlex
 import sys
 
-from polkapix.engine.binding import bind, unmade_message
-from polkapix.errors import PolkapixError
+from polkapix.engine.binding import bind
 from polkapix.installation import PACKAGE
-from polkapix.jobs.iterations import change_path, gains_path, offsets_path, walk
 from polkapix.planning.tasks import BATCH_SUFFIX, SUFFIXES
 from polkapix.studies.variations import STUDIES
 
@@ -28,18 +26,6 @@ wildcard_constraints:
 def described(wildcards):
     """The job's task. `publish` has no wildcard, and its task is the last."""
     return BINDING.planned.description(wildcards.get("task") or BINDING.planned.final.name)
-
-
-def from_rule(*stages, role=None):
-    """The outputs of these rules that the job's task takes: all, or those in one role."""
-
-    def files(wildcards):
-        by_role = described(wildcards)["prerequisites"]
-        paths = (path for name in by_role if role in (None, name) for path in by_role[name])
-        return [RUN.work / path for path in dict.fromkeys(paths) if path.split("/")[0] in stages]
-
-    files.stages = stages
-    return files
 
 
 def work_file(stage, suffix=None):
@@ -73,8 +59,3 @@ PLACE = {
     if (value := getattr(RUN.config.cluster, key))
 }
 RESOURCES = {"mem_mb": growing("memory_mb"), "runtime": growing("minutes"), **PLACE}
-
-
-def all_results(wildcards):
-    results = [RUN.output / name for name in BINDING.planned.results()]
-    return [BINDING.stamps.published, *results]

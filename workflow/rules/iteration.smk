@@ -1,35 +1,5 @@
 # Iteration i solves offsets with the gains of iteration i - 1, fits gains, and records their change.
 
-ITERATION = RUN.work / "iterations" / "{task}"
-
-
-def previous_gains(wildcards):
-    """From `calibrate`, or in the first iteration from `first_guess`."""
-    (first,) = from_rule("first_guess")(wildcards)
-    return gains_path(ITERATION.with_name(wildcards.task), int(wildcards.iteration) - 1, first)
-
-
-def previous_offsets(wildcards):
-    """From `offsets`: the solver starts from them."""
-    previous = int(wildcards.iteration) - 1
-    return offsets_path(ITERATION.with_name(wildcards.task), previous) if previous else []
-
-
-def final_offsets(wildcards):
-    """From `offsets`, after the checkpoint `convergence` that ends the iteration.
-
-    The tolerance is in the name of the solution's task, so a new one walks the checkpoints again.
-    """
-    (folder,) = from_rule("iterations")(wildcards)
-    changes = walk(
-        described(wildcards)["settings"],
-        lambda number: checkpoints.convergence.get(task=folder.name, iteration=number).output[0],
-    )
-    return offsets_path(folder, len(changes) + 1)
-
-
-previous_gains.stages, final_offsets.stages = ["first_guess"], ["iterations"]
-
 
 rule first_guess:
     """Each detector's noise level, ring weights and first gain."""

@@ -2,16 +2,6 @@
 REPORTED = (".html", ".csv")
 
 
-def stamp_of_result(wildcards):
-    """From `replacement`, unless the result is in place already. See engine/stamps.py."""
-    task = BINDING.planned.maker_of(wildcards.result)
-    if task:
-        return BINDING.stamps.of(wildcards.result, task)
-    if wildcards.result in RUN.earlier.hashes or not (RUN.output / wildcards.result).exists():
-        raise PolkapixError(unmade_message(RUN, wildcards.result))
-    return []
-
-
 rule report:
     """report.html, and checks.csv."""
     input:

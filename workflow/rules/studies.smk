@@ -1,12 +1,3 @@
-def results_with(*studies):
-    def files(wildcards):
-        if missing := set(studies) - BINDING.planned.studies:
-            raise PolkapixError(f"list {', '.join(sorted(missing))} under studies.include")
-        return all_results(wildcards)
-
-    return files
-
-
 rule study:
     """One study's figures and tables, from the runs that it varies."""
     input:
