@@ -25,6 +25,7 @@ SMALL = {
     "calibration": {"tolerance": 1e-4},
 }
 ALWAYS = {"report", "publish"}
+FROM_THE_MAP_ON = {"map", "solar_dipole", *ALWAYS}
 DETECTORS = [
     {"name": f"143-{name}", "efficiency": e}
     for name, e in zip(["1a", "1b", "3a", "3b"], [0.83, 0.85, 0.84, 0.9], strict=True)

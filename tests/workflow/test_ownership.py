@@ -7,7 +7,7 @@ from contextlib import chdir
 import pytest
 
 from polkapix.config.load import load_config
-from tests.workflow.project import Project, assert_same_results
+from tests.workflow.project import FROM_THE_MAP_ON, Project, assert_same_results
 
 
 @pytest.mark.parametrize(
@@ -153,4 +153,4 @@ def test_clean_deletes_only_unused_work_and_has_a_dry_run(finished):
     assert f"Keeping out/work/report/{report.name}" in finished.here("clean").text
     assert all(file.exists() for file in mine) and (report / "public" / "report.html").exists()
     assert not old_map.exists()
-    assert finished.to_do() == to_do == {"map": 1, "report": 1, "publish": 1}
+    assert finished.to_do() == to_do == dict.fromkeys(FROM_THE_MAP_ON, 1)

@@ -9,6 +9,7 @@ from tests.workflow.project import (
     ALWAYS,
     DETECTORS,
     FROM_FILES,
+    FROM_THE_MAP_ON,
     SMALL,
     Project,
     assert_same_results,
@@ -29,11 +30,11 @@ def test_a_second_run_does_nothing_and_says_so(finished):
 
 
 def test_a_result_named_as_a_target_follows_the_settings(first_run, finished):
-    kept = finished.times("*.csv")
+    kept = finished.times("gain*") | finished.times("offsets.fits")
     jobs = finished.configure(maps={"nside": 4, "splits": ["survey"]}).run("out/map.fits").jobs
-    assert set(jobs) == {"map", "split"} | ALWAYS
+    assert set(jobs) == {"split"} | FROM_THE_MAP_ON
     assert finished.map()[0].shape == (3, 192)
-    assert len(kept) == 3 and kept == finished.times("*.csv")
+    assert len(kept) == 3 and kept.items() <= finished.times("*").items()
 
     (finished.out / "splits" / "survey_2.fits").unlink()
     assert set(finished.run("out/splits/survey_2.fits").jobs) == {"publish"}
@@ -51,7 +52,7 @@ def test_a_tighter_tolerance_adds_only_iterations(finished):
     before = int(finished.table("convergence.csv")[-1]["iteration"])
     jobs = finished.configure(calibration={"tolerance": 1e-11}).run().jobs
     after = int(finished.table("convergence.csv")[-1]["iteration"])
-    assert set(jobs) == ITERATION | {"solution", "map"} | ALWAYS
+    assert set(jobs) == ITERATION | {"solution"} | FROM_THE_MAP_ON
     assert jobs["offsets"] == jobs["calibrate"] == after - before > 0
     assert finished.column("convergence.csv", "change")[-4:].max() < 1e-11
 
@@ -63,7 +64,7 @@ def test_a_new_or_edited_mask_keeps_the_rings(finished):
     for latitude in (10, 20):
         write_mask(finished.folder / "mask.fits", latitude)
         os.utime(finished.folder / "mask.fits", (0, 0))
-        assert set(finished.run().jobs) == ITERATION | {"mask", "solution", "map"} | ALWAYS
+        assert set(finished.run().jobs) == ITERATION | {"mask", "solution"} | FROM_THE_MAP_ON
         maps.append(finished.map()[0])
     assert not np.array_equal(*maps)
 

@@ -59,6 +59,7 @@ def test_a_campaign_on_slurm_gives_the_local_results(finished, tmp_path):
         "first_guess",
         "solution",
         "map",
+        "solar_dipole",
         "realizations",
         "monte_carlo",
         "report",
@@ -98,7 +99,9 @@ def test_a_cluster_that_soon_forgets_its_jobs_and_the_profile_from_the_environme
     variables = {"PATH": f"{tools}:{os.environ['PATH']}", "SNAKEMAKE_PROFILE": str(ROOT / "slurm")}
     finished.configure(maps={"nside": 4, "splits": ["odd_even"]})
     outcome = finished.run(*QUICK[2:], env=os.environ | variables, timeout=400)
-    assert finished.map()[0].shape == (3, 192) and len(submitted(outcome)) == 3
+    assert (
+        finished.map()[0].shape == (3, 192) and len(submitted(outcome)) == outcome.jobs.total() - 1
+    )
     # This machine's cores and memory must not limit the cluster's jobs.
     (limits,) = re.findall(r"Provided resources: (.*)", outcome.log)
     assert "mem_mb" not in limits and "cores" not in limits
