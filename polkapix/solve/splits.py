@@ -36,13 +36,6 @@ def split_rings(
     return parts
 
 
-def ring_middles(baselines: Baselines) -> np.ndarray:
-    """For each of `ring_numbers`: the time that cuts it in halves, between two samples."""
-    table, middles = baselines.table, np.empty(baselines.ring_numbers.size)
-    middles[baselines.rank] = (table["start"] + table["stop"]) / 2 + table["sample_interval"] / 4
-    return middles
-
-
 def null_map(first: SkyMap, second: SkyMap) -> SkyMap:
     """Half the difference, less its arbitrary mean intensity."""
     both = first.solved & second.solved

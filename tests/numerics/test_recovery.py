@@ -6,6 +6,7 @@ from scipy import stats
 
 import polkapix
 from polkapix.rings.make import Half
+from polkapix.rings.middles import ring_middles
 from polkapix.rings.ringset import RingSet
 from polkapix.simulation.truth import true_gains
 from polkapix.solve.entries import sort_by_pixel
@@ -13,7 +14,7 @@ from polkapix.solve.iteration import destripe_once
 from polkapix.solve.maps import project_rings
 from polkapix.solve.offsets import Destriper
 from polkapix.solve.sky_model import SkyModel
-from polkapix.solve.splits import chi_square_per_pixel, null_map, ring_middles, split_rings
+from polkapix.solve.splits import chi_square_per_pixel, null_map, split_rings
 from tests.numerics.missions import NO_SKY, NOISELESS, WHITE, Mission, map_error
 
 WRONG_GAINS = [1.05, 0.95, 0.96, 1.04]

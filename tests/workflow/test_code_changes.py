@@ -8,7 +8,8 @@ import pytest
 from tests.workflow.project import ALWAYS, Project, differing
 
 SOLVERS = {"iterations", "solution", "map"}
-ALL = {"sky", "simulated_rings", "rings", "sorted_entries", "first_guess", *SOLVERS, *ALWAYS}
+BEFORE_SOLVING = {"sky", "rings", "simulated_rings", "ring_middles"}
+ALL = {*BEFORE_SOLVING, "sorted_entries", "first_guess", *SOLVERS, *ALWAYS}
 
 
 def edit(file, old, new):
@@ -44,7 +45,7 @@ def test_each_stage_holds_the_code_that_it_can_run(checkout):
     # This one is imported by its name, at run time.
     assert changed_by("readers/toast.py", "NEW = 1\n") == {"rings"}
     solved = changed_by("solve/offsets.py", "NEW = 1\n")
-    assert solved >= SOLVERS and not solved & {"sky", "rings", "simulated_rings"}
+    assert solved >= SOLVERS and not solved & BEFORE_SOLVING
     (checkout / "polkapix" / "report" / "late.py").touch()
     assert changed_by("rings/make.py", "def f():\n    from ..report import late\n") >= {"rings"}
     assert changed_by("report/late.py", "NEW = 1\n") >= {"rings"}

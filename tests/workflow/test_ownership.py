@@ -109,7 +109,11 @@ def as_the_first_release_left_it(project):
     for name in old:
         add_result(project, name)
     provenance = json.loads((project.out / "provenance.json").read_text())
-    names = [*provenance.pop("results"), "provenance.json"]
+    names = [*old, "provenance.json", "config.yaml", "report.html", "map.fits", "offsets.fits"]
+    names += ["gains.csv", "convergence.csv", "detectors.csv"]
+    names += ["gain_covariance.fits", "pixel_gains.fits"]
+    for later in provenance.pop("results").keys() - names:
+        (project.out / later).unlink()
     del provenance["code"], provenance["warnings"]
     (project.out / "provenance.json").write_text(json.dumps(provenance))
     shutil.rmtree(project.out / "work" / "publish")

@@ -1,7 +1,7 @@
 from polkapix.formats.archive import write_archive
 from polkapix.jobs.job import Job, run_job
 from polkapix.jobs.loading_rings import rings_of
-from polkapix.solve.splits import ring_middles
+from polkapix.rings.middles import ring_middles
 
 
 def main(job: Job) -> None:
