@@ -7,6 +7,7 @@ import numpy as np
 from polkapix.checks.check import Check
 from polkapix.checks.ring_dipoles import RingDipoles
 from polkapix.errors import listing
+from polkapix.rings.loudness import is_noiseless
 from polkapix.rings.ringset import Baselines
 from polkapix.solve.residuals import Residuals
 from polkapix.sphere.frames import rotation
@@ -40,6 +41,9 @@ def check_detectors(residuals: Residuals, dipoles: Callable[[], RingDipoles]) ->
     freedom = residuals.baselines.by_detector(np.nan_to_num(residuals.freedom))
     real = np.abs(chi_square - 1) > 7 * np.sqrt(2 / np.maximum(freedom, 1))
     low = real & (chi_square > _NOISELESS) & (chi_square < _PLAUSIBLE[0])
+    table = residuals.baselines.table
+    for d in np.flatnonzero(low):
+        low[d] = not is_noiseless(table[residuals.baselines.of(d)])
     high = real & (chi_square > _PLAUSIBLE[1])
     if high.any():
         high &= _medians(residuals, dipoles().excess()) / np.log(2) < _RED * chi_square

@@ -77,7 +77,7 @@ def check_weights(solution: Solution) -> Check:
 
 
 def check_templates(solution: Solution) -> list[Check]:
-    free = [fitted for fitted in solution.fitted_templates if fitted.is_free]
+    free = [fitted for fitted in solution.templates.values() if fitted.is_free]
     if not free or solution.covariance is None:
         return []
     notes = [
@@ -89,9 +89,10 @@ def check_templates(solution: Solution) -> list[Check]:
     ]
     sizes = [solution.gains.value.size, *(fitted.error.size for fitted in free)]
     owner = np.repeat(np.arange(-1, len(free)), sizes)
-    error = np.sqrt(np.diag(solution.covariance))
+    covariance = solution.covariance[: owner.size, : owner.size]
+    error = np.sqrt(np.diag(covariance))
     owner[~(error > 0)] = -1
-    correlation = solution.covariance / np.where(error > 0, np.outer(error, error), 1)
+    correlation = covariance / np.where(error > 0, np.outer(error, error), 1)
     for a, b in combinations(range(len(free)), 2):
         if _shared_variance(correlation, owner == a, owner == b) > _MIMICRY:
             notes.append(

@@ -19,7 +19,6 @@ from polkapix.checks.swaps import check_swaps
 from polkapix.errors import PolkapixError
 from polkapix.solve.iteration import Solution
 from polkapix.solve.joint import fit_joint
-from polkapix.solve.model import FittedTemplate
 from polkapix.solve.offsets import Destriper
 from polkapix.solve.residuals import Residuals
 
@@ -103,9 +102,7 @@ class Evidence:
             self.solution.instrument,
             replace(self.solution.offsets, harmonics=None),
         )
-        count, kept = len(instrument.gains.names), self._plain(False)
-        added = (FittedTemplate.first_guess(settings, count) for settings in templates)
-        instrument = replace(instrument, templates=(*instrument.templates, *added))
+        instrument, kept = instrument.with_templates(templates), self._plain(False)
         fitted_on = self._plain("brightness" in [fitted.name for fitted in instrument.templates])
         try:
             for _ in range(_TRIAL_STEPS):

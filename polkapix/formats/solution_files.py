@@ -80,7 +80,7 @@ def relative_noise(gains: Gains) -> np.ndarray:
 
 
 def _write_templates(folder: Path, solution: Solution) -> None:
-    names, fitted = solution.gains.names, solution.fitted_templates
+    names, fitted = solution.gains.names, solution.templates.values()
     rows = [
         (each.name, names[d], amplitude, each.error[d, part], each.template.parts[part])
         for each in fitted
@@ -99,7 +99,10 @@ def _write_templates(folder: Path, solution: Solution) -> None:
             "time_constant_s": [np.nan] * gains["detector"].size + [row[4] for row in free],
         }
         arrays = {name: np.array(column) for name, column in labels.items()}
-        _write_matrix(folder / "template_covariance.fits", solution.covariance, arrays, {})
+        own = slice(len(labels["term"]))
+        _write_matrix(
+            folder / "template_covariance.fits", solution.covariance[own, own], arrays, {}
+        )
 
 
 def gain_labels(gains: Gains) -> dict[str, np.ndarray]:

@@ -19,7 +19,7 @@ def templates_section(
 ) -> Section:
     """`truth` has a simulation's amplitudes, each in the shape of the fitted ones."""
     section, names = Section("Templates"), solution.gains.names
-    if free := [fitted for fitted in solution.fitted_templates if fitted.is_free]:
+    if free := [fitted for fitted in solution.templates.values() if fitted.is_free]:
         _show_amplitudes(section, free, names, truth)
     header = ["template", "detector", "amplitude", "error", "unit"]
     section.tabulate(
@@ -29,7 +29,7 @@ def templates_section(
         (
             [_label(fitted, part), names[d], amplitude, fitted.error[d, part], fitted.template.unit]
             + ([] if truth is None else [truth[fitted.name][d, part]])
-            for fitted in solution.fitted_templates
+            for fitted in solution.templates.values()
             for (part, d), amplitude in np.ndenumerate(fitted.amplitude.T)
         ),
     )

@@ -69,7 +69,8 @@ class Solution:
 
     @property
     def templates(self) -> dict[str, FittedTemplate]:
-        return {fitted.name: fitted for fitted in self.fitted_templates}
+        """Those that were asked for, by name."""
+        return {f.name: f for f in self.fitted_templates if not f.template.is_sky}
 
     @property
     def instrument(self) -> Instrument:

@@ -6,6 +6,7 @@ import numpy as np
 
 from polkapix.kernels.compiled import kernel
 from polkapix.kernels.lanes import LANES
+from polkapix.solve.convergence import largest_change
 from polkapix.solve.current_sky import CurrentSky, current_sky
 from polkapix.solve.entries import CALIBRATORS
 from polkapix.solve.model import Instrument, Model
@@ -24,7 +25,9 @@ from polkapix.sphere.resample import nside_of
 # A change of an amplitude counts as the change of a gain that moves a signal of this size as far.
 _TYPICAL_SIGNAL_K = 2e-3
 # Once the steps are this small, the regressors keep their resolution, so that they converge.
-_SETTLED = 1e-4
+_SETTLED = 1e-3
+# While no column's power has changed by this share, the costly normal matrix is kept.
+_SAME_COLUMNS = 3e-3
 # A column with less than this share of its weight left by the sky is the sky, but for rounding.
 _ABSORBED = 1e-11
 
@@ -36,24 +39,23 @@ def fit_joint(
     offsets: Offsets,
     free_gains: bool = True,
 ) -> Instrument:
+    is_first = current.covariance is None and any(each.is_free for each in current.templates)
+    if not (is_first and free_gains):
+        return _step(destriper, calibrator, current, offsets, free_gains)
+    # Gains that are percents off would put the dipole into the map that templates are made from.
+    nearer = _step(destriper, calibrator, Instrument(current.gains), offsets, True).gains
+    fitted = _step(destriper, calibrator, replace(current, gains=nearer), offsets, True)
+    return replace(
+        fitted, change=max(fitted.change, largest_change(nearer.value, current.gains.value))
+    )
+
+
+def _step(
+    destriper: Destriper, calibrator: str, current: Instrument, offsets: Offsets, free_gains: bool
+) -> Instrument:
     solver, start = _Solver.of(destriper, current), destriper.start(offsets)
-    entries, operator = destriper.sky.entries, solver.operator
-    model = Model(entries.baselines, current, dipole=CALIBRATORS[calibrator])
-    # The calibration's nside and mask may differ from destriping's, so its ring terms do too.
-    values, sky = model.remainder(entries), None
-    uses_sky = any(fitted.template.uses_sky for fitted in current.templates)
-    x = solver.offsets(operator.remove_sky(values.copy() if uses_sky else values), start)
-    if uses_sky:
-        values = (
-            values
-            if calibrator == "total"
-            else Model(entries.baselines, current).remainder(entries)
-        )
-        operator.subtract(x, values)
-        current, sky = _with_new_sky(operator, current, values)
-        del values
-        values = replace(model, instrument=current).remainder(entries)
-    operator.subtract(x, values)
+    operator = solver.operator
+    current, sky, x, values = _less_ring_terms(solver, calibrator, start)
     unsolved = operator.remove_sky(values)
     operator.terms.add_prior(operator.weight, -x, unsolved)
 
@@ -63,14 +65,20 @@ def fit_joint(
     )
     gradient, power = design.weighted_sums(operator, values)
     del values
-    hessian, plain, response = normal_equations(operator, design, solver.response)
+    smooth_nside = nside_of(sky.smooth_qu) if sky and sky.smooth_qu is not None else None
+    equations = current.equations
+    if not (sky and equations and np.allclose(power, equations.power, _SAME_COLUMNS, 0)):
+        equations = normal_equations(operator, design, solver.response, power)
+    hessian, response = equations.hessian, equations.response
     # x was solved with the old sky in the templates, and would move with the new one.
     gradient -= response.T @ unsolved
 
     fitted = design.totals(operator.diagonal) > 0
     fitted[unknowns.gains] &= free_gains
     fitted[unknowns.amplitudes] &= power[unknowns.amplitudes] > 0
-    covariance = unknowns.covariance(hessian, np.maximum(np.diag(plain), _ABSORBED * power), fitted)
+    covariance = unknowns.covariance(
+        hessian, np.maximum(equations.plain, _ABSORBED * power), fitted
+    )
     step = np.where(fitted, np.nan_to_num(covariance) @ np.where(fitted, gradient, 0), np.nan)
 
     column_rms = np.sqrt(power / np.maximum(design.totals(operator.weight * operator.hits), 1e-300))
@@ -79,9 +87,10 @@ def fit_joint(
     return replace(
         unknowns.stepped(step, covariance, free_gains),
         sky=current.sky,
-        change=float(np.nanmax(change)),
-        smooth_nside=nside_of(sky.smooth_qu) if sky and sky.smooth_qu is not None else None,
-        warm_start=np.column_stack([response, x - start]),
+        change=float(np.nanmax(change[unknowns.wanted])),
+        smooth_nside=smooth_nside,
+        equations=equations,
+        moved=x - start,
     )
 
 
@@ -92,40 +101,56 @@ class _Solver:
     destriper: Destriper
     operator: OffsetOperator
     dense: Cholesky | None
-    warm_start: np.ndarray | None
+    current: Instrument
 
     @classmethod
     def of(cls, destriper: Destriper, current: Instrument) -> "_Solver":
         operator = destriper.operator(current.gains)
         dense = Cholesky(operator) if destriper.solver == "direct" else None
-        return cls(destriper, operator, dense, current.warm_start)
+        return cls(destriper, operator, dense, current)
 
     def offsets(self, b: np.ndarray, start: np.ndarray) -> np.ndarray:
         if self.dense:
             return self.dense.solve(b)
-        start = start if self.warm_start is None else start + self.warm_start[:, -1]
+        start = start if self.current.moved is None else start + self.current.moved
         return self.destriper.solve(self.operator, b, start).x
 
     def response(self, b: np.ndarray, amplitudes: slice) -> np.ndarray:
         if self.dense:
             return self.dense.solve(b)
         start = np.zeros((len(b), LANES))
-        if self.warm_start is not None:
-            earlier = self.warm_start[:, :-1][:, amplitudes]
+        if self.current.equations:
+            earlier = self.current.equations.response[:, amplitudes]
             start[:, : earlier.shape[1]] = earlier
         limits = RESPONSE_TOLERANCE, self.destriper.max_steps
         return conjugate_gradient(self.operator, b, start, *limits).x
 
 
-def _with_new_sky(
-    operator: OffsetOperator, current: Instrument, values: np.ndarray
-) -> tuple[Instrument, CurrentSky]:
-    """Map the values, which hold the sky alone, and remake the templates from that map."""
+def _less_ring_terms(
+    solver: _Solver, calibrator: str, start: np.ndarray
+) -> tuple[Instrument, CurrentSky | None, np.ndarray, np.ndarray]:
+    """The instrument and the sky that it is made from, the ring terms, and what those leave.
+
+    The ring terms are solved anew, since the calibration's nside and mask may not be destriping's.
+    """
+    operator, current = solver.operator, solver.current
     entries = operator.sky.entries
-    settled = current.smooth_nside if current.change < _SETTLED else None
-    sky = current_sky(operator.sky, operator.weight * operator.active, values, settled)
-    templates = (replace(f, learnt=f.template.learn(entries, sky.iqu)) for f in current.templates)
-    return replace(current, templates=tuple(templates), sky=sky.iqu), sky
+    model = Model(entries.baselines, current, dipole=CALIBRATORS[calibrator])
+    values, sky = model.remainder(entries), None
+    remade = any(each.template.uses_sky for each in current.templates)
+    x = solver.offsets(operator.remove_sky(values.copy() if remade else values), start)
+    if remade:
+        if calibrator != "total":
+            values = Model(entries.baselines, current).remainder(entries)
+        operator.subtract(x, values)
+        settled = current.smooth_nside if current.change < _SETTLED else None
+        sky = current_sky(operator.sky, operator.weight * operator.active, values, settled)
+        del values
+        learnt = (replace(f, learnt=f.template.learn(entries, sky.iqu)) for f in current.templates)
+        current = replace(current, templates=tuple(learnt), sky=sky.iqu)
+        values = replace(model, instrument=current).remainder(entries)
+    operator.subtract(x, values)
+    return current, sky, x, values
 
 
 def _columns(

@@ -11,7 +11,7 @@
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,7 @@ from polkapix.solve.circles import circle_bases
 from polkapix.solve.entries import CALIBRATORS, SortedEntries
 from polkapix.solve.gains import Gains
 from polkapix.solve.harmonics import arc_basis, arc_of
+from polkapix.solve.normal_equations import Equations
 from polkapix.solve.templates import template_of
 from polkapix.solve.templates.base import Template
 from polkapix.solve.views import EntryView
@@ -31,6 +32,8 @@ from polkapix.sphere.resample import nside_of, resampled
 # How much of the terms (solar, moving, coupling) to take out.
 Dipole = tuple[float, float, float]
 NO_DIPOLE: Dipole = (0.0, 0.0, 0.0)
+# No name that a user may give has a space.
+GRADIENT = {"kind": "gradient", "name": "sky gradient"}
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,8 @@ class Instrument:
     sky: the I, Q and U that templates were made from, if any needs them.
     covariance: of the gains, flattened, and then of each free template's amplitudes, flattened.
     change: the last step's largest, as a fraction of a gain.
-    smooth_nside, warm_start: what the next fit starts from.
+    smooth_nside, equations: of the last fit, for the next one to start from.
+    moved: how far that fit's ring terms were from destriping's.
     """
 
     gains: Gains
@@ -81,12 +85,30 @@ class Instrument:
     covariance: np.ndarray | None = field(default=None, repr=False)
     change: float = 1.0
     smooth_nside: int | None = None
-    warm_start: np.ndarray | None = field(default=None, repr=False)
+    equations: Equations | None = field(default=None, repr=False)
+    moved: np.ndarray | None = field(default=None, repr=False)
 
     @classmethod
     def first_guess(cls, gains: Gains, templates: Iterable[Mapping[str, Any]] = ()) -> "Instrument":
-        count = len(gains.names)
-        return cls(gains, tuple(FittedTemplate.first_guess(each, count) for each in templates))
+        return cls(gains).with_templates(templates)
+
+    def with_templates(self, templates: Iterable[Mapping[str, Any]]) -> "Instrument":
+        """Any template that is fitted brings the sky's gradient with it, as the last."""
+        count, given = len(self.gains.names), [*templates, GRADIENT]
+        known = {fitted.name: fitted for fitted in self.templates}
+        added = (FittedTemplate.first_guess(each, count) for each in given)
+        *own, gradient = sorted(({f.name: f for f in added} | known).values(), key=_is_sky)
+        needed = any(fitted.is_free for fitted in own)
+        return replace(
+            self,
+            templates=(*own, gradient) if needed else tuple(own),
+            equations=None,
+            moved=None,
+        )
+
+
+def _is_sky(fitted: FittedTemplate) -> bool:
+    return fitted.template.is_sky
 
 
 @dataclass(frozen=True)
@@ -121,10 +143,7 @@ class Subtraction:
         if sky is not None and nside < nside_of(sky):
             sky = resampled(sky, nside).astype(np.float32)
         self._templates = [
-            (
-                fitted.template.columns(baselines, sky, fitted.learnt),
-                amplitude[baselines.detector].T,
-            )
+            fitted.template.term(baselines, sky, fitted.learnt, amplitude)
             for fitted in instrument.templates
             if (amplitude := np.nan_to_num(fitted.amplitude)).any()
         ]

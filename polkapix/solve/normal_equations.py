@@ -5,6 +5,7 @@ H = JᵀN⁻¹ZJ − BᵀF⁻¹B and B = ΓᵀN⁻¹ZJ. H⁻¹ is the covariance
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -71,16 +72,21 @@ def _add_products(
             sums[baseline, 1, k] += hits * columns[e, k] * columns[e, k]
 
 
-class Equations(NamedTuple):
-    """`plain` is JᵀN⁻¹ZJ, and `response` F⁻¹B."""
+@dataclass(frozen=True)
+class Equations:
+    """`response` is F⁻¹B. `plain` and `power` are the diagonals of JᵀN⁻¹ZJ and of JᵀN⁻¹J."""
 
     hessian: np.ndarray
     plain: np.ndarray
+    power: np.ndarray
     response: np.ndarray
 
 
 def normal_equations(
-    operator: OffsetOperator, design: Design, respond: Callable[[np.ndarray, slice], np.ndarray]
+    operator: OffsetOperator,
+    design: Design,
+    respond: Callable[[np.ndarray, slice], np.ndarray],
+    power: np.ndarray,
 ) -> Equations:
     """`respond(b, amplitudes)` gives F⁻¹b, for the LANES columns of B of those amplitudes."""
     size, flat = design.size, design.unknown.ravel()
@@ -96,7 +102,7 @@ def normal_equations(
     hessian = plain - coupling.T @ response
     coupling -= in_lanes(operator, response)
     hessian -= response.T @ coupling
-    return Equations((hessian + hessian.T) / 2, plain, response)
+    return Equations((hessian + hessian.T) / 2, np.diag(plain), power, response)
 
 
 def constrained_inverse(

@@ -19,7 +19,7 @@ def removed_maps(sky: SkyModel, solution: Solution) -> dict[str, np.ndarray]:
     weight = gains.weight(entries.nside) * np.isfinite(solution.offsets.value)
     # With no gain, the model leaves nothing of the signal but the term's negative.
     silent = replace(gains, value=np.full(gains.value.shape, np.nan))
-    for fitted in solution.fitted_templates:
+    for fitted in solution.templates.values():
         alone = replace(solution.instrument, gains=silent, templates=(fitted,))
         values = Model(entries.baselines, alone, dipole=NO_DIPOLE).remainder(entries)
         iqu = -current_sky(replace(sky, mask=None), weight, values, 1).iqu

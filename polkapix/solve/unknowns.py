@@ -28,6 +28,12 @@ class Unknowns:
             first += each.error.size
 
     @property
+    def wanted(self) -> slice:
+        """All but those of the sky's gradient, which come last."""
+        of_sky = sum(each.error.size for each in self._templates if each.template.is_sky)
+        return slice(-of_sky or None)
+
+    @property
     def by_gain(self) -> np.ndarray:
         """(gains, columns): the unknown that each column has on the rings of each gain."""
         steps = self._gains.value.shape[1]
@@ -39,7 +45,7 @@ class Unknowns:
         places = np.flatnonzero(fitted)
         free = [(each, self._numbers[each.name]) for each in self._templates if each.is_free]
         for each, numbers in free:
-            if fitted[numbers].sum() <= each.template.sums_to_zero:
+            if fitted[numbers].sum() <= each.template.sums_to_zero and not each.template.is_sky:
                 raise PolkapixError(_untouched(each))
         sums = [np.isin(places, numbers) for each, numbers in free if each.template.sums_to_zero]
         block, covariance = np.ix_(places, places), np.full(hessian.shape, np.nan)

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from polkapix.kernels.compiled import kernel
 from polkapix.rings.rings import COUPLING_UNIT_K, Rings
 from polkapix.solve.circles import spin_phases
 from polkapix.sphere.pixels import nested_shift, pixel_centres
@@ -39,24 +40,39 @@ class EntryView(ABC):
     def pixel_runs(self) -> tuple[np.ndarray, np.ndarray]:
         """Pixels, and the bounds of the entries that lie in each."""
 
-    def sampled(self, values: np.ndarray, nside: int) -> np.ndarray:
-        """Each entry's value in a NESTED map that is no finer than the entries."""
-        pixels, bounds = self.pixel_runs
-        found = values[pixels >> nested_shift(self.nside, nside)]
-        return found if pixels.size == self.signal.size else np.repeat(found, np.diff(bounds))
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """Of the pixels in `pixel_runs`."""
+        return pixel_centres(self.pixel_runs[0], self.nside)
 
     def seen(self, stokes: np.ndarray) -> np.ndarray:
-        """What each entry sees of such a map of I, Q and U."""
-        (i, q, u), (cos, sin) = (self.sampled(m, nside_of(m)) for m in stokes), self.polarization
-        return i + q * cos + u * sin
+        """What each entry sees of a NESTED map of I, Q and U that is no finer than the entries."""
+        shift = nested_shift(self.nside, nside_of(stokes))
+        return _seen(stokes, shift, *self.pixel_runs, *self.polarization)
 
     def phases(self, bases: np.ndarray) -> np.ndarray:
         """The spin phase, in turns, for the `circles.circle_bases` of the solved baselines."""
         if "_phases" not in vars(self):
-            pixels, bounds = self.pixel_runs
-            centres = pixel_centres(pixels, self.nside)
-            self._phases = spin_phases(centres, bounds, self.baseline, bases)
+            self._phases = spin_phases(self.centres, self.pixel_runs[1], self.baseline, bases)
         return self._phases
+
+
+@kernel
+def _seen(
+    stokes: np.ndarray,
+    shift: int,
+    pixels: np.ndarray,
+    bounds: np.ndarray,
+    cos: np.ndarray,
+    sin: np.ndarray,
+) -> np.ndarray:
+    out = np.empty(cos.size, np.float32)
+    for p in range(pixels.size):
+        pixel = np.uintp(pixels[p] >> shift)
+        i, q, u = stokes[0, pixel], stokes[1, pixel], stokes[2, pixel]
+        for e in range(np.uintp(bounds[p]), np.uintp(bounds[p + 1])):
+            out[e] = i + q * cos[e] + u * sin[e]
+    return out
 
 
 class RingView(EntryView):

@@ -119,6 +119,14 @@ class Matrices:
             parts.append(toy.entries(marked, NSIDE)["signal"])
         return np.concatenate(parts)
 
+    def gradient(self, vectors):
+        """Times the step from each pixel's centre to the ring."""
+        table = BASELINES.table[RINGS * self.detector + self.rows["ring"]]
+        centre = np.transpose(hp.pix2vec(NSIDE, self.rows["pixel"], nest=True))
+        step = np.cos(table["opening"]) - np.sum(table["axis"] * centre, axis=1)
+        towards_axis = np.sum(table["axis"] * vectors[self.rows["pixel"]], axis=1)
+        return towards_axis * step / np.sin(table["opening"]) ** 2
+
     def templates(self, solution):
         _, q, u = solution.template_sky[:, self.rows["pixel"]]
         lag = solution.templates["lag"]
@@ -130,6 +138,7 @@ class Matrices:
             [q * self.q + u * self.u],
             np.hstack([columns(view) for view in views]),
             [self.column("heat")],
+            [self.gradient(solution.fitted_templates[-1].learnt)],
         ]
         own = one_hot(self.detector)[:, :, None]
         return np.hstack(
@@ -150,7 +159,7 @@ def test_every_kind_of_term(method, steps, noise, solver):
     rows, gains = dense.rows, solution.gains
     step = dense.detector * steps + rows["ring"] * steps // RINGS
     gain, kept = gains.value.ravel()[step], MASK[rows["pixel"]]
-    templates, free = dense.templates(solution), solution.fitted_templates[:-1]
+    templates, free = dense.templates(solution), [f for f in solution.fitted_templates if f.is_free]
     amplitudes = np.concatenate([fitted.amplitude.ravel() for fitted in free])
     values = rows["signal"] / gain - rows["total"] - dense.column("lobes") - templates @ amplitudes
     weight = rows["hits"] * (gain / SIGMA) ** 2
@@ -166,7 +175,9 @@ def test_every_kind_of_term(method, steps, noise, solver):
     if noise:
         assert harmonics == pytest.approx(x[:, 1:], abs=1e-3 * SIGMA)
     weighted = dense.pointing.T * weight
-    sky = np.linalg.solve(weighted @ dense.pointing, weighted @ (values - dense.gamma @ x.ravel()))
+    # A map keeps the sky's gradient.
+    clean = values - dense.gamma @ x.ravel() + templates[:, -3:] @ amplitudes[-3:]
+    sky = np.linalg.solve(weighted @ dense.pointing, weighted @ clean)
     assert polkapix.project(MADE_RINGS, solution).iqu.ravel() == pytest.approx(
         sky, abs=5e-3 * SIGMA
     )

@@ -8,7 +8,7 @@ import pytest
 import polkapix
 from polkapix.rings.ringset import RingSet
 from polkapix.solve.views import RingView
-from tests.flight_year import Year, failed
+from tests.flight_year import Year, failed, with_warnings
 from tests.numerics.missions import NOISELESS, Mission
 
 EFFECTS = ("quadrupole", "bandpass", "angles", "lag")
@@ -94,9 +94,9 @@ def test_the_amplitudes_scatter_as_their_errors_say(reference_data):
             signal = (r.entries.signal + noise).astype(np.float32)
             rings.append(replace(r, entries=r.entries._replace(signal=signal)))
         solution = polkapix.calibrate(rings, templates=templates, tolerance=1e-6)
-        parts = [solution.gains.value, *(f.amplitude for f in solution.fitted_templates)]
+        parts = [solution.gains.value, *(f.amplitude for f in solution.templates.values())]
         found.append(np.concatenate(parts, axis=None))
-    ratio = np.std(found, axis=0, ddof=1) / np.sqrt(np.diag(solution.covariance))
+    ratio = np.std(found, axis=0, ddof=1) / np.sqrt(np.diag(solution.covariance))[:32]
     print(ratio.round(2))
     assert ratio == pytest.approx(np.ones(32), abs=0.25)
 
@@ -110,6 +110,20 @@ def test_templates_go_with_gain_steps(reference_data):
     misses = solution.gains.value - year.truth["gains"][:, None]
     assert np.abs(misses / solution.gains.error).max() < 4
     assert np.abs(pulls(year, solution)).max() < 4
+
+
+def test_a_sky_finer_than_the_pixels_is_not_taken_for_a_lag_or_a_bandpass():
+    """With a beam as wide as the solver's pixels, as the paper has."""
+    beams = {name: {"fwhm_arcmin": 220} for name in ("143-1a", "143-1b", "143-3a", "143-3b")}
+    mission = Mission.of(64, noise=NOISELESS, focal_plane=beams, scan={"sample_rate_hz": 3.0103})
+    templates = [{"kind": "sky", "map": mission.sky}, {"kind": "lag", "time_constants_s": [3]}]
+    solution, _ = with_warnings(
+        polkapix.calibrate, mission.rings(sigma=1e-5), 16, templates=templates
+    )
+    *_, gradient = solution.fitted_templates
+    assert gradient.amplitude == pytest.approx(np.ones((4, 1)), abs=0.35)
+    assert np.abs(solution.templates["sky"].amplitude).max() < 5e-4
+    assert np.abs(solution.templates["lag"].amplitude).max() < 3e-4
 
 
 def test_a_total_power_detector_has_no_angle_and_an_unpolarized_sky_fixes_none():

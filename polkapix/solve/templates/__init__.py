@@ -9,6 +9,7 @@ from typing import Any
 from polkapix.solve.templates.base import Template
 from polkapix.solve.templates.brightness import Brightness
 from polkapix.solve.templates.carried import SkyTemplate, TimelineTemplate
+from polkapix.solve.templates.gradient import Gradient
 from polkapix.solve.templates.lag import Lag
 from polkapix.solve.templates.polarizer import Angle, Efficiency
 
@@ -19,6 +20,7 @@ KINDS: dict[str, type[Template]] = {
     "lag": Lag,
     "timeline": TimelineTemplate,
     "brightness": Brightness,
+    "gradient": Gradient,
 }
 
 

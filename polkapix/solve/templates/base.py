@@ -12,6 +12,7 @@ from polkapix.solve.views import EntryView
 
 # For a run of entries, each of a template's columns: K_CMB for an amplitude of 1.
 Columns = Callable[[EntryView], Sequence[np.ndarray]]
+Term = tuple[Columns, np.ndarray]
 
 
 class Template(ABC):
@@ -20,12 +21,14 @@ class Template(ABC):
     unit: of its amplitudes.
     sums_to_zero: whether the sky takes up what all detectors have in common.
     uses_sky: whether its columns are made from the map, and so change with each iteration.
+    is_sky: whether it is fitted only to protect the others, and stays in the maps.
     largest_error: beyond this, the data do not fix an amplitude usefully.
     """
 
     unit: ClassVar[str] = "fraction"
     sums_to_zero: ClassVar[bool] = False
     uses_sky: ClassVar[bool] = False
+    is_sky: ClassVar[bool] = False
     largest_error: ClassVar[float] = np.inf
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
@@ -43,6 +46,10 @@ class Template(ABC):
     @abstractmethod
     def columns(self, baselines: Baselines, sky: Any, learnt: Any) -> Columns:
         """`sky` is I, Q and U, (3, npix) and NESTED, no finer than the entries."""
+
+    def term(self, baselines: Baselines, sky: Any, learnt: Any, amplitude: np.ndarray) -> Term:
+        """Columns, and their amplitudes by baseline. A kind may combine its parts here."""
+        return self.columns(baselines, sky, learnt), amplitude[baselines.detector].T
 
     def regressors(self, entries: SortedEntries, sky: Any, learnt: Any) -> Columns:
         """What stands for the columns in the normal equations; `sky` is a `CurrentSky`."""

@@ -9,9 +9,11 @@ import numpy as np
 from polkapix.errors import PolkapixError, listing
 from polkapix.rings.rings import Rings
 from polkapix.rings.ringset import Baselines, RingSet
+from polkapix.solve.current_sky import current_sky
 from polkapix.solve.entries import SortedEntries
+from polkapix.solve.sky_model import SkyModel
 from polkapix.solve.templates.base import Columns, Template
-from polkapix.solve.views import EntryView, RingView
+from polkapix.solve.views import RingView
 from polkapix.sphere.resample import nside_of, reframed_stokes
 
 # Below this share of a column's size, what varies within a ring is the rounding of its mean.
@@ -26,21 +28,22 @@ class TimelineTemplate(Template):
         return self.settings["column"]
 
     def columns(self, baselines: Baselines, sky: Any, learnt: Any) -> Columns:
-        def column(view: EntryView) -> list[np.ndarray]:
-            if self.column_name not in view.columns:
-                raise PolkapixError(
-                    f"the template {self.name} needs the column {self.column_name}, but the rings "
-                    f"carry only [{listing(view.columns)}]: give it in the timelines' columns"
-                )
-            return [view.columns[self.column_name]]
+        return lambda view: [self._among(view.columns)]
 
-        return column
+    def _among(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+        if self.column_name not in columns:
+            raise PolkapixError(
+                f"the template {self.name} needs the column {self.column_name}, but the rings "
+                f"carry only [{listing(columns)}]: give it in the timelines' columns"
+            )
+        return columns[self.column_name]
+
+    def _values(self, entries: SortedEntries) -> np.ndarray:
+        return self._among(dict(zip(entries.column_names, entries.columns, strict=True)))
 
     def regressors(self, entries: SortedEntries, sky: Any, learnt: Any) -> Columns:
         """Less each ring's mean: the offset takes that, and a large one would cost digits."""
-        values, count = np.empty(len(entries), np.float32), entries.baselines.by_detector
-        column = self.columns(entries.baselines, None, None)
-        entries.fill(lambda view, out: np.copyto(out, column(view)[0]), values)
+        values, count = self._values(entries).copy(), entries.baselines.by_detector
         hits = np.maximum(entries.baselines.table["hits"], 1)
         mean = entries.ring_sums(values, np.broadcast_to(np.float32(1), values.shape)) / hits
         entries.fill(lambda view, out: np.subtract(out, mean[view.baseline], out=out), values)
@@ -58,6 +61,12 @@ class SkyTemplate(TimelineTemplate):
     @property
     def column_name(self) -> str:
         return _map_column(self.name)
+
+    def regressors(self, entries: SortedEntries, sky: Any, learnt: Any) -> Columns:
+        """Each pixel's mean. The map's structure inside a pixel is in the residuals too."""
+        weight = np.ones(len(entries.baselines))
+        means = current_sky(SkyModel(entries, entries.nside), weight, self._values(entries), 1).iqu
+        return lambda view: [view.seen(means)]
 
 
 def _map_column(name: str) -> str:

@@ -6,6 +6,7 @@ column would bias the fit.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from polkapix.kernels.compiled import kernel
 from polkapix.rings.ringset import Baselines
 from polkapix.solve.circles import circle_bases, is_circle, require_circles, spin_frequency
 from polkapix.solve.entries import SortedEntries
-from polkapix.solve.templates.base import Columns, Template
+from polkapix.solve.templates.base import Columns, Template, Term
 from polkapix.solve.views import EntryView, PixelView
 
 _FEWEST_BINS, _MOST_BINS = 16, 256
@@ -31,7 +32,7 @@ class Lag(Template):
         return self.settings["time_constants_s"]
 
     def learn(self, entries: SortedEntries, sky: np.ndarray) -> np.ndarray:
-        """(2, baselines, bins): the sky and the dipole along each ring, in even bins of phase."""
+        """(2, baselines, k): the harmonics of the sky and of the dipole along each ring."""
         baselines = entries.baselines
         require_circles(baselines, f"the template {self.name}", "Leave it out")
         if baselines.table["sense_unknown"][baselines.table["hits"] > 0].any():
@@ -48,27 +49,53 @@ class Lag(Template):
 
         for baseline, phases, hits, seen, dipole in entries.over_views(located):
             _add_to_bins(baseline, phases, hits, seen, dipole, sums)
-        return _on_even_phases(sums)
+        harmonics = np.fft.rfft(_on_even_phases(sums))
+        # Binning, and interpolating twice, smooth the harmonics. That is undone here.
+        harmonics /= np.sinc(np.arange(bins // 2 + 1) / bins).astype(np.float32) ** 3
+        harmonics[1, :, _DIPOLE_HARMONICS + 1 :] = 0
+        return harmonics
 
     def columns(self, baselines: Baselines, sky: np.ndarray, learnt: np.ndarray) -> Columns:
-        bases, bins = circle_bases(baselines), learnt.shape[-1]
-        k = np.arange(bins // 2 + 1)
-        # Binning, and interpolating twice, smooth the harmonics. That is undone where it is small.
-        of_sky, of_dipole = np.fft.rfft(learnt) / np.sinc(k / bins).astype(np.float32) ** 3
-        of_dipole[:, _DIPOLE_HARMONICS + 1 :] = 0
-        frequency = (spin_frequency(baselines)[:, None] * k).astype(np.float32)
-        filtered = np.empty((len(baselines), bins + 1, len(self.parts)), np.float32)
-        for part, time_constant in enumerate(self.parts):
-            response = 1 / (1 + np.complex64(2j * np.pi * time_constant) * frequency)
-            filtered[:, :-1, part] = np.fft.irfft(response * (of_sky + of_dipole) - of_dipole)
+        each = np.broadcast_to(
+            np.eye(len(self.parts))[:, None], (len(self.parts), len(baselines), len(self.parts))
+        )
+        return self._mixtures(baselines, sky, learnt, each)
+
+    def term(self, baselines: Baselines, sky: Any, learnt: Any, amplitude: np.ndarray) -> Term:
+        mixture = amplitude[None, baselines.detector]
+        return self._mixtures(baselines, sky, learnt, mixture), np.ones((1, len(baselines)))
+
+    def _mixtures(
+        self, baselines: Baselines, sky: np.ndarray, learnt: np.ndarray, shares: np.ndarray
+    ) -> Columns:
+        """`shares` is (columns, baselines, parts): how much of each time constant a column has."""
+        bases, bins = circle_bases(baselines), 2 * learnt.shape[-1] - 2
+        shares = (shares * is_circle(baselines)[:, None]).astype(np.float32)
+        turns = 2 * np.pi * spin_frequency(baselines)[:, None] * self.parts
+        filtered = np.empty((len(baselines), bins + 1, len(shares)), np.float32)
+        for column, own in enumerate(shares):
+            filtered[:, :-1, column] = np.fft.irfft(_filtered(learnt, turns, own))
         filtered[:, -1] = filtered[:, 0]
-        known = is_circle(baselines)
+        total = np.ascontiguousarray(shares.sum(axis=2).T)
 
         def columns(view: EntryView) -> Sequence[np.ndarray]:
             phases, seen = view.phases(bases), view.seen(sky)
-            return list(_less_model(filtered, known, view.baseline, phases, seen))
+            return list(_less_model(filtered, total, view.baseline, phases, seen))
 
         return columns
+
+
+@kernel
+def _filtered(harmonics: np.ndarray, turns: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The harmonics of sky and dipole through the filters, less those of the dipole as it was."""
+    out = np.zeros(harmonics.shape[1:], np.complex64)
+    for b in range(len(out)):
+        for part in range(shares.shape[1]):
+            for k in range(out.shape[1] if shares[b, part] else 0):
+                sky, dipole, x = harmonics[0, b, k], harmonics[1, b, k], k * turns[b, part]
+                response = complex(1, -x) * (1 / (1 + x * x))
+                out[b, k] += shares[b, part] * (response * (sky + dipole) - dipole)
+    return out
 
 
 @kernel
@@ -117,7 +144,7 @@ def _on_even_phases(sums: np.ndarray) -> np.ndarray:
 @kernel
 def _less_model(
     filtered: np.ndarray,
-    known: np.ndarray,
+    total: np.ndarray,
     baseline: np.ndarray,
     phases: np.ndarray,
     sky: np.ndarray,
@@ -127,7 +154,9 @@ def _less_model(
     for e in range(phases.size):
         b, place = baseline[e], phases[e] * np.float32(bins)
         j = min(np.uint32(place), np.uint32(bins - 1))
-        for part in range(parts if known[b] else 0):
+        for part in range(parts):
             before, after = filtered[b, j, part], filtered[b, j + 1, part]
-            out[part, e] = before + (place - np.float32(j)) * (after - before) - sky[e]
+            out[part, e] = (
+                before + (place - np.float32(j)) * (after - before) - total[b, part] * sky[e]
+            )
     return out

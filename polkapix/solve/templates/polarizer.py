@@ -8,8 +8,6 @@ from polkapix.errors import PolkapixError
 from polkapix.rings.ringset import Baselines
 from polkapix.solve.entries import SortedEntries
 from polkapix.solve.templates.base import Columns, Template
-from polkapix.solve.views import EntryView
-from polkapix.sphere.resample import nside_of
 
 
 class Efficiency(Template):
@@ -19,13 +17,8 @@ class Efficiency(Template):
     largest_error = 0.1
 
     def columns(self, baselines: Baselines, sky: np.ndarray, learnt: None) -> Columns:
-        nside, (on_cos, on_sin) = nside_of(sky), self._responses(sky[-2], sky[-1])
-
-        def column(view: EntryView) -> list[np.ndarray]:
-            cos, sin = view.polarization
-            return [view.sampled(on_cos, nside) * cos + view.sampled(on_sin, nside) * sin]
-
-        return column
+        response = np.array([0 * sky[-1], *self._responses(sky[-2], sky[-1])])
+        return lambda view: [view.seen(response)]
 
     def regressors(self, entries: SortedEntries, sky: Any, learnt: None) -> Columns:
         if sky.smooth_qu is None:

@@ -1,0 +1,100 @@
+"""The sky's gradient inside a pixel, which would otherwise pass for the templates.
+
+A ring crosses a pixel to one side of its centre, and so sees that side's sky. So do the columns
+that follow the ring. This term is fitted beside them, and takes that up. Its amplitude is near 1
+for a real sky, and 0 for one that is constant in its pixels.
+"""
+
+import numpy as np
+
+from polkapix.kernels.compiled import kernel
+from polkapix.rings.ringset import Baselines
+from polkapix.solve.circles import is_circle
+from polkapix.solve.entries import SortedEntries
+from polkapix.solve.templates.base import Columns, Template
+from polkapix.solve.views import EntryView, PixelView
+from polkapix.sphere.pixels import nested_shift, pixel_centres
+from polkapix.sphere.resample import nside_of
+
+
+class Gradient(Template):
+    uses_sky = is_sky = True
+
+    def learn(self, entries: SortedEntries, sky: np.ndarray) -> np.ndarray:
+        """(npix, 3): the intensity's gradient as a vector, in K per radian."""
+        intensity = np.full(sky.shape[1], np.nan, np.float32)
+        intensity[entries.pixels] = sky[0, entries.pixels]
+        nside = entries.nside
+        bits = sum(((np.arange(nside) >> k) & 1) << 2 * k for k in range(nside.bit_length()))
+        gradient = np.zeros((intensity.size, 3), np.float32)
+        for face in range(12 if nside > 1 else 0):
+            pixels = face * nside**2 + bits[:, None] + 2 * bits
+            centres = pixel_centres(pixels.ravel(), nside).T.reshape(nside, nside, 3)
+            _fill_face(intensity[pixels], centres, pixels, gradient)
+        return gradient
+
+    def columns(self, baselines: Baselines, sky: np.ndarray, learnt: np.ndarray) -> Columns:
+        table, nside = baselines.table, nside_of(learnt.T)
+        circles = np.column_stack([table["axis"], np.cos(table["opening"])])
+        scale = is_circle(baselines) / np.maximum(np.sin(table["opening"]) ** 2, 1e-3)
+
+        def column(view: EntryView) -> list[np.ndarray]:
+            out = np.zeros(view.signal.size, np.float32)
+            # It is sky, so a map keeps it. Only the solver, whose entries these are, must not.
+            if isinstance(view, PixelView) and view.nside >= nside:
+                pixels, bounds = view.pixel_runs
+                own = learnt[pixels >> nested_shift(view.nside, nside)]
+                _across_ring(view.centres, own, bounds, view.baseline, circles, scale, out)
+            return [out]
+
+        return column
+
+
+@kernel
+def _fill_face(
+    values: np.ndarray, centres: np.ndarray, pixels: np.ndarray, gradient: np.ndarray
+) -> None:
+    """From the differences along the face's two axes, which are not at right angles."""
+    last = len(values) - 1
+    for i in range(last + 1):
+        for j in range(last + 1):
+            up, down, right, left = min(i + 1, last), max(i - 1, 0), min(j + 1, last), max(j - 1, 0)
+            first, second = values[up, j] - values[down, j], values[i, right] - values[i, left]
+            if np.isnan(first + second):
+                continue
+            aa = ab = bb = 0.0
+            for k in range(3):
+                a, b = (
+                    centres[up, j, k] - centres[down, j, k],
+                    centres[i, right, k] - centres[i, left, k],
+                )
+                aa, ab, bb = aa + a * a, ab + a * b, bb + b * b
+            determinant = aa * bb - ab * ab
+            for k in range(3):
+                a, b = (
+                    centres[up, j, k] - centres[down, j, k],
+                    centres[i, right, k] - centres[i, left, k],
+                )
+                along = a * (bb * first - ab * second) + b * (aa * second - ab * first)
+                gradient[pixels[i, j], k] = along / determinant
+
+
+@kernel
+def _across_ring(
+    centres: np.ndarray,
+    gradient: np.ndarray,
+    bounds: np.ndarray,
+    baseline: np.ndarray,
+    circles: np.ndarray,
+    scale: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """The gradient towards the ring's axis, times the step that way from the centre to the ring."""
+    for p in range(bounds.size - 1):
+        x, y, z = centres[0, p], centres[1, p], centres[2, p]
+        gx, gy, gz = gradient[p, 0], gradient[p, 1], gradient[p, 2]
+        for e in range(np.uintp(bounds[p]), np.uintp(bounds[p + 1])):
+            b = baseline[e]
+            ax, ay, az = circles[b, 0], circles[b, 1], circles[b, 2]
+            step = circles[b, 3] - (ax * x + ay * y + az * z)
+            out[e] = scale[b] * step * (ax * gx + ay * gy + az * gz)
