@@ -42,7 +42,7 @@ def check_detectors(residuals: Residuals, dipoles: Callable[[], RingDipoles]) ->
     real = np.abs(chi_square - 1) > 7 * np.sqrt(2 / np.maximum(freedom, 1))
     low = real & (chi_square > _NOISELESS) & (chi_square < _PLAUSIBLE[0])
     table = residuals.baselines.table
-    for d in np.flatnonzero(low):
+    for d in np.flatnonzero(low).tolist():
         low[d] = not is_noiseless(table[residuals.baselines.of(d)])
     high = real & (chi_square > _PLAUSIBLE[1])
     if high.any():

@@ -25,7 +25,8 @@ class Gradient(Template):
         intensity = np.full(sky.shape[1], np.nan, np.float32)
         intensity[entries.pixels] = sky[0, entries.pixels]
         nside = entries.nside
-        bits = sum(((np.arange(nside) >> k) & 1) << 2 * k for k in range(nside.bit_length()))
+        k = np.arange(nside.bit_length())
+        bits = ((np.arange(nside)[:, None] >> k & 1) << 2 * k).sum(axis=1)
         gradient = np.zeros((intensity.size, 3), np.float32)
         for face in range(12 if nside > 1 else 0):
             pixels = face * nside**2 + bits[:, None] + 2 * bits
