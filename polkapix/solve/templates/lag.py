@@ -88,10 +88,11 @@ class Lag(Template):
 @kernel
 def _filtered(harmonics: np.ndarray, turns: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """The harmonics of sky and dipole through the filters, less those of the dipole as it was."""
-    out = np.zeros(harmonics.shape[1:], np.complex64)
-    for b in range(len(out)):
+    _, rings, count = harmonics.shape
+    out = np.zeros((rings, count), np.complex64)
+    for b in range(rings):
         for part in range(shares.shape[1]):
-            for k in range(out.shape[1] if shares[b, part] else 0):
+            for k in range(count if shares[b, part] else 0):
                 sky, dipole, x = harmonics[0, b, k], harmonics[1, b, k], k * turns[b, part]
                 response = complex(1, -x) * (1 / (1 + x * x))
                 out[b, k] += shares[b, part] * (response * (sky + dipole) - dipole)
