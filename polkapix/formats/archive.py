@@ -1,9 +1,11 @@
 """Work files: named arrays behind a line of JSON, ready to map into memory."""
 
 import json
+import math
 import mmap
 from collections.abc import Mapping
 from dataclasses import MISSING, fields, is_dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
@@ -60,12 +62,18 @@ def read_archive(path: str | Path) -> dict[str, Any]:
             data = np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY), "u1")
     content = header["values"]
     for name, (descr, shape, offset) in header["arrays"].items():
-        dtype = descr_to_dtype(descr if isinstance(descr, str) else list(map(tuple, descr)))  # type: ignore[arg-type]
-        end = start + offset + int(np.prod(shape)) * dtype.itemsize
+        dtype = _dtype(json.dumps(descr))
+        end = start + offset + math.prod(shape) * dtype.itemsize
         if end > data.size:
             raise damaged
         content[name] = data[start + offset : end].view(dtype).reshape(shape)
     return content
+
+
+@cache
+def _dtype(text: str) -> np.dtype:
+    descr: Any = json.loads(text)
+    return descr_to_dtype(descr if isinstance(descr, str) else list(map(tuple, descr)))  # type: ignore[arg-type]
 
 
 def save(path: str | Path, record: Any) -> None:

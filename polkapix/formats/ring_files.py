@@ -1,7 +1,7 @@
 """Rings on disk: one file holds a stretch of time of one or more detectors."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +9,13 @@ import numpy as np
 
 from polkapix.formats.archive import read_archive, write_archive
 from polkapix.rings.axis import fit_circle
-from polkapix.rings.rings import Entries, Rings, upgraded_table
+from polkapix.rings.rings import Entries, Rings, concatenate, upgraded_table, whole_rings
 from polkapix.rings.ringset import RingSet
 from polkapix.timelines.detector import Detector
 
 _FIELDS = ("nside", "frame", "has_dipole", "unit", "table", "bounds")
 _PROBED_PIXELS = 256
+_MOST_HELD_BYTES = 1 << 26
 
 
 def write_rings(path: str | Path, detectors: Iterable[Rings]) -> None:
@@ -69,4 +70,9 @@ def open_rings(detectors: Sequence[Detector], files: Mapping[str, Sequence[Path]
             if (rings := read_rings(path, detectors[index])) is not None:
                 yield rings
 
-    return RingSet.streamed(detectors, parts)
+    if sum(path.stat().st_size for path in {*chain(*files.values())}) > _MOST_HELD_BYTES:
+        return RingSet.streamed(detectors, parts)
+    # Opening and joining many small files costs more than all else in a pass over them.
+    whole = (list(whole_rings(parts(d))) for d in range(len(detectors)))
+    held = [[concatenate(blocks)] if blocks else [] for blocks in whole]
+    return RingSet.streamed(detectors, held.__getitem__)
