@@ -8,7 +8,7 @@ from polkapix.version import __version__
 
 if TYPE_CHECKING:
     from polkapix.api import calibrate, destripe, project, write_map
-    from polkapix.rings.make import make_rings
+    from polkapix.checks.plate_watch import make_rings
     from polkapix.timelines.detector import Detector
     from polkapix.timelines.timeline import Timeline
 
@@ -28,7 +28,7 @@ __all__ = [
 _HOMES = {
     "Detector": "timelines.detector",
     "Timeline": "timelines.timeline",
-    "make_rings": "rings.make",
+    "make_rings": "checks.plate_watch",
     "calibrate": "api",
     "destripe": "api",
     "project": "api",

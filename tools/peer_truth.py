@@ -16,6 +16,7 @@ RING_S = 86400.0
 SAMPLES_PER_RING = 48
 STEP_S = RING_S / SAMPLES_PER_RING
 PRECESSION_PERIOD_S = 7.3 * RING_S
+PLATE_RPM = 1.37
 
 
 def sky() -> np.ndarray:
@@ -28,6 +29,12 @@ def measured(signal: np.ndarray, detector: int, file: int) -> np.ndarray:
     rng = np.random.default_rng([2, detector, file])
     offsets = 1e-3 * rng.normal(size=RINGS_PER_FILE + 1)[np.arange(signal.size) // SAMPLES_PER_RING]
     return GAINS[detector] * (signal + offsets) + SIGMA_K * rng.normal(size=signal.size)
+
+
+def with_offsets(signal: np.ndarray, detector: int) -> np.ndarray:
+    """Ring offsets, and no noise."""
+    offsets = 1e-3 * np.random.default_rng([3, detector]).normal(size=signal.size)
+    return signal + offsets[np.arange(signal.size) // SAMPLES_PER_RING]
 
 
 def write_truth(folder: Path, configuration: str) -> None:

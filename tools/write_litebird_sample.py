@@ -31,7 +31,8 @@ solar_dipole: planck2018
 """
 
 
-def scan(scratch: str) -> lbs.Simulation:
+def scan(scratch: str, noiseless: bool = False) -> lbs.Simulation:
+    """The noiseless sample is one file of two detectors at half the rate, behind a plate."""
     simulation = lbs.Simulation(
         base_path=scratch,
         start_time=START,
@@ -54,17 +55,19 @@ def scan(scratch: str) -> lbs.Simulation:
     detectors = [
         lbs.DetectorInfo(
             name=name,
-            sampling_rate_hz=1 / truth.STEP_S,
+            sampling_rate_hz=(0.5 if noiseless else 1) / truth.STEP_S,
             pol_angle_rad=float(angle),
             pol_efficiency=float(efficiency),
-            bandcenter_ghz=143.0,
+            bandcenter_ghz=353.0 if noiseless else 143.0,
         )
         for name, angle, efficiency in zip(
             truth.NAMES, truth.ANGLES_RAD, truth.EFFICIENCY, strict=True
         )
     ]
     simulation.create_observations(
-        detectors=detectors, num_of_obs_per_detector=truth.FILES, tod_dtype=np.float64
+        detectors=detectors[1:3] if noiseless else detectors,
+        num_of_obs_per_detector=1 if noiseless else truth.FILES,
+        tod_dtype=np.float64,
     )
     simulation.prepare_pointings(append_to_report=False)
     return simulation
@@ -75,6 +78,36 @@ def write_velocity(path: Path, orbit: lbs.SpacecraftPositionAndVelocity) -> None
     mjd = orbit.start_time.mjd + np.linspace(0, orbit.time_span_s / 86400, len(km_s))
     rows = np.column_stack([mjd, km_s])
     np.savetxt(path, rows, fmt="%.8f", delimiter=",", header="TIME,VX,VY,VZ", comments="")
+
+
+def write_noiseless(
+    folder: Path, sky: lbs.HealpixMap, orbit: lbs.SpacecraftPositionAndVelocity
+) -> None:
+    """`tod` is the sky through a plate, `plain` has no plate, and `dipole` adds the default one."""
+    with tempfile.TemporaryDirectory() as scratch:
+        simulation = scan(scratch, noiseless=True)
+        (observation,) = simulation.observations
+        lbs.scan_map_in_observations([observation], maps=sky)
+        observation.plain = observation.tod.copy()
+        lbs.add_dipole_to_observations([observation], orbit)
+        observation.dipole = observation.tod.copy()
+        observation.tod[:] = 0
+        simulation.set_hwp(lbs.IdealHWP(ang_speed_radpsec=2 * np.pi * truth.PLATE_RPM / 60))
+        simulation.prepare_pointings(append_to_report=False)
+        lbs.scan_map_in_observations([observation], maps=sky)
+    fields = ["tod", "plain", "dipole"]
+    for field in fields:
+        for index, signal in enumerate(getattr(observation, field)):
+            signal[:] = truth.with_offsets(signal, index)
+    lbs.write_list_of_observations(
+        [observation],
+        folder,
+        file_name_mask="noiseless.h5",
+        tod_fields=[lbs.TodDescription(f, lbs.Units.K_CMB, np.float64, "") for f in fields],
+        tod_dtype=np.float64,
+        gzip_compression=True,
+        write_full_pointings=True,
+    )
 
 
 def main(folder: Path) -> None:
@@ -102,6 +135,7 @@ def main(folder: Path) -> None:
     lbs.write_list_of_observations(
         observations, folder, gzip_compression=True, write_full_pointings=True
     )
+    write_noiseless(folder, sky, orbit)
     write_velocity(folder / "velocity.csv", orbit)
     truth.write_truth(folder, CONFIGURATION)
 

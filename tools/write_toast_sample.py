@@ -3,6 +3,7 @@
 python tools/write_toast_sample.py tests/formats/data/toast
 """
 
+import shutil
 import sys
 import tempfile
 from datetime import UTC, datetime, timedelta
@@ -33,14 +34,13 @@ solar_dipole: {speed_km_s: 370.08, longitude_deg: 263.99, latitude_deg: 48.25}
 
 
 def telescope() -> toast.Telescope:
-    ones = np.ones(len(truth.NAMES))
     off_axis = toast.qarray.rotation([0.0, 1.0, 0.0], np.radians(1.5))
     turns = [toast.qarray.rotation([0.0, 0.0, 1.0], angle) for angle in truth.ANGLES_RAD]
     table = QTable(
         {
             "name": truth.NAMES,
             "quat": [*turns[:2], *(toast.qarray.mult(off_axis, turn) for turn in turns[2:])],
-            "gamma": 0 * ones * u.rad,
+            "gamma": np.degrees(truth.ANGLES_RAD) * u.deg,
             "pol_leakage": (1 - truth.EFFICIENCY) / (1 + truth.EFFICIENCY),
         }
     )
@@ -50,7 +50,7 @@ def telescope() -> toast.Telescope:
     return toast.Telescope("sample", focalplane=focalplane, site=toast.SpaceSite("L2"))
 
 
-def schedule() -> SatelliteSchedule:
+def schedule(files: int = truth.FILES) -> SatelliteSchedule:
     start = datetime(2010, 1, 1, tzinfo=UTC)
     length = timedelta(seconds=truth.RINGS_PER_FILE * truth.RING_S)
     scans = [
@@ -61,12 +61,27 @@ def schedule() -> SatelliteSchedule:
             prec_period=truth.PRECESSION_PERIOD_S * u.s,
             spin_period=SPIN_PERIOD_S * u.s,
         )
-        for index in range(truth.FILES)
+        for index in range(files)
     ]
     return SatelliteSchedule(scans=scans, site_name="L2", telescope_name="sample")
 
 
-def scan_sky(data: toast.Data, field: str = "signal", iau: bool = False) -> None:
+def observe(scans: SatelliteSchedule, **plate: object) -> toast.Data:
+    data = toast.Data(toast.Comm())
+    toast.ops.SimSatellite(
+        telescope=telescope(),
+        schedule=scans,
+        spin_angle=50 * u.deg,
+        prec_angle=45 * u.deg,
+        coord="G",
+        **plate,
+    ).apply(data)
+    return data
+
+
+def scan_sky(
+    data: toast.Data, field: str = "signal", iau: bool = False, plate: str | None = None
+) -> None:
     pointing = toast.ops.PointingDetectorSimple(hwp_angle=None)
     with tempfile.TemporaryDirectory() as scratch:
         path = f"{scratch}/sky.fits"
@@ -78,7 +93,11 @@ def scan_sky(data: toast.Data, field: str = "signal", iau: bool = False) -> None
                 detector_pointing=pointing, nside=truth.NSIDE, nside_submap=truth.NSIDE, nest=True
             ),
             stokes_weights=toast.ops.StokesWeights(
-                detector_pointing=pointing, mode="IQU", IAU=iau, weights=f"weights_{field}"
+                detector_pointing=pointing,
+                mode="IQU",
+                IAU=iau,
+                hwp_angle=plate,
+                weights=f"weights_{field}",
             ),
         ).apply(data)
 
@@ -112,16 +131,27 @@ def save_format_1(data: toast.Data, path: Path) -> None:
             source.copy("detdata", target)
 
 
+def save_noiseless(path: Path) -> None:
+    """`signal` and `iau` are the sky through a plate under a key of our own; `plain` has none."""
+    data = observe(schedule(1), hwp_angle="rotor", hwp_rpm=truth.PLATE_RPM)
+    scan_sky(data, plate="rotor")
+    scan_sky(data, "iau", iau=True, plate="rotor")
+    scan_sky(data, "plain")
+    fields = ["signal", "iau", "plain"]
+    for field in fields:
+        for index, signal in enumerate(data.obs[0].detdata[field].data):
+            signal[:] = truth.with_offsets(signal, index)
+    with tempfile.TemporaryDirectory() as scratch:
+        shared = ["times", "boresight_radec", "rotor"]
+        toast.ops.SaveHDF5(volume=scratch, volume_index=None, detdata=fields, shared=shared).apply(
+            data
+        )
+        shutil.copyfile(next(Path(scratch).glob("*.h5")), path)
+
+
 def main(folder: Path) -> None:
     iers.conf.auto_download = False
-    data = toast.Data(toast.Comm())
-    toast.ops.SimSatellite(
-        telescope=telescope(),
-        schedule=schedule(),
-        spin_angle=50 * u.deg,
-        prec_angle=45 * u.deg,
-        coord="G",
-    ).apply(data)
+    data = observe(schedule())
     scan_sky(data)
     toast.ops.SimDipole(mode="total", coord="G").apply(data)
     for file, observation in enumerate(data.obs):
@@ -139,6 +169,7 @@ def main(folder: Path) -> None:
     del data.obs[1:]
     save(data, folder / "flac", compress=True)
     save_format_1(data, folder / "format1_detdata.h5")
+    save_noiseless(folder / "noiseless.h5")
     truth.write_truth(folder, CONFIGURATION)
 
 

@@ -16,6 +16,8 @@ from polkapix.config.base import (
 from polkapix.sphere.solar import MAX_SOLAR_SPEED_KM_S, SOLAR_DIPOLES
 from polkapix.units import antenna_kelvin_per_unit, kelvin_per_unit
 
+NO_PLATE = "none"
+
 
 def _as_list(value: Any) -> Any:
     return list(value) if isinstance(value, list | tuple) else [value]
@@ -31,6 +33,10 @@ def _format_name(value: Any) -> Any:
 
 def _ordering_name(value: Any) -> Any:
     return "nested" if keyword(value) == "nest" else keyword(value)
+
+
+def _plate_name(value: Any) -> Any:
+    return NO_PLATE if keyword(value) == NO_PLATE else value
 
 
 def _bit_numbers(value: Any) -> Any:
@@ -210,6 +216,7 @@ class TimelineFiles(Settings):
     convention: Convention | None = None
     angle_unit: AngleUnit | None = None
     psi_includes_angle: bool | None = None
+    hwp_angle: Annotated[Name, BeforeValidator(_plate_name)] | None = None
     aberration_corrected: bool = False
     time_unit: TimeUnit | None = None
     time_origin_mjd: float | None = None
@@ -227,6 +234,11 @@ class TimelineFiles(Settings):
     velocity_unit: SpeedUnit | None = None
     velocity_frame: Frame | None = None
     subtract_solar_velocity: SolarVelocity | None = None
+
+    @property
+    def plate_field(self) -> str | None:
+        """The column or dataset that the user names as a half-wave plate's angle."""
+        return None if self.hwp_angle == NO_PLATE else self.hwp_angle
 
     def _given(self, *keys: str) -> list[str]:
         return [key for key in keys if getattr(self, key) is not None]

@@ -54,6 +54,8 @@ def _detectors(config: Config) -> Iterator[_Unused]:
         why, cure = "simulation.focal_plane gives another angle", "remove that one"
     elif timelines and timelines.format == "toast":
         why, cure = "TOAST's files give each detector's angle in its quat", "correct the quat"
+    elif timelines and timelines.plate_field:
+        return
     elif timelines and timelines.format == "polkapix":
         why = "ψ includes the detector's angle in the polkapix format"
         cure = "have it added with timelines.format: fits and psi_includes_angle: false"

@@ -1,7 +1,8 @@
 """What each format's adapter provides."""
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ import numpy as np
 from polkapix.errors import PolkapixError, listing
 from polkapix.formats.tables import position_of
 from polkapix.readers.clock import Clock
+
+_PLATE_NAME = re.compile(r"hwp(?!.*temp)|half.?wave|plate.?(ang|pos|phase)", re.IGNORECASE)
 
 
 class MissingDetectorError(PolkapixError):
@@ -23,13 +26,22 @@ class Column(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """Angles in radians, ψ COSMO and with the detector's own angle; `flag` is true where bad."""
+    """Angles in radians, ψ COSMO and with the detector's own angle; `flag` is true where bad.
+
+    `hwp_angle` counts from the detector's polarizer, as `Timeline` takes it.
+    """
 
     signal: np.ndarray
     theta: np.ndarray
     phi: np.ndarray
     psi: np.ndarray
     flag: np.ndarray
+    hwp_angle: np.ndarray | None = None
+
+
+def joined_samples(parts: Sequence[Samples]) -> Samples:
+    columns = zip(*parts, strict=True)
+    return Samples._make(None if each[0] is None else np.concatenate(each) for each in columns)
 
 
 class StoredVelocity(NamedTuple):
@@ -103,6 +115,21 @@ def no_flags(key: str, bits: list[int] | None) -> tuple[str, ...]:
     if not bits or len(set(bits)) == 64:
         return ()
     return (f"timelines.{key} is ignored where a file has no such flags: save them, or remove it",)
+
+
+def named_like_plate(names: Iterable[str]) -> list[str]:
+    return [name for name in names if _PLATE_NAME.search(name)]
+
+
+def undeclared_plate(candidates: Sequence[str]) -> tuple[str, ...]:
+    """The warning for a source with no plate, whose `candidates` could be the angle of one."""
+    if not candidates:
+        return ()
+    return (
+        f"{listing(candidates)} could be the angle of a half-wave plate, and Q and U are lost if "
+        f"one is left out: set timelines.hwp_angle to {candidates[0]}, or to none if there is no "
+        "plate or ψ includes it",
+    )
 
 
 def rejected(where: str, flags: np.ndarray, bits: list[int] | None) -> np.ndarray:

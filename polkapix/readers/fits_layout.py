@@ -20,7 +20,9 @@ from polkapix.readers.adapter import (
     StoredVelocity,
     Stream,
     detector_position,
+    named_like_plate,
     rejected,
+    undeclared_plate,
 )
 from polkapix.readers.clock import check_same_scale, column_clock, same_origin_keywords
 from polkapix.readers.velocities import km_s_columns
@@ -191,7 +193,7 @@ class _FitsStream(Stream):
         if columns.shared_flag:
             self._column(adapter.time_table, "shared_flag")
         self._angle_names = [self._column(pointing, key) for key in (colatitude, "phi", "psi")]
-        self._radians = [self._radians_per_unit(name) for name in self._angle_names]
+        self._radians = [self._radians_per_unit(pointing, name) for name in self._angle_names]
 
         where, header = pointing.where, pointing.header
         self.frame = agreed_frame(where, header, "timelines.frame", settings.frame)
@@ -207,17 +209,41 @@ class _FitsStream(Stream):
                 f"{where}: PSI lacks the detector's angle (timelines.psi_includes_angle is false), "
                 f"and {detector} has none: give its angle_deg"
             )
+        self._tables = (signals, pointing, adapter.time_table)
+        self._plate = self._plate_angle(settings.plate_field, angle)
+        if settings.hwp_angle is None:
+            self.warnings += undeclared_plate(named_like_plate(self._names()))
+
+    def _names(self) -> list[str]:
+        return list(dict.fromkeys(name for table in self._tables for name in table.names))
+
+    def _find(self, name: str, setting: str) -> tuple[FitsTable, str]:
+        own = name.replace(_DETECTOR, self._detector)
+        if (table := next((table for table in self._tables if table.has(own)), None)) is None:
+            raise PolkapixError(
+                f"{self._signals.where}: no column {own} (present: {listing(self._names(), 40)}): "
+                f"add it, or correct {setting}"
+            )
+        return table, own
 
     def column(self, name: str) -> Column:
-        own = name.replace(_DETECTOR, self._detector)
-        tables = (self._signals, self._pointing, self._adapter.time_table)
-        if (table := next((table for table in tables if table.has(own)), None)) is None:
-            present = dict.fromkeys(each for table in tables for each in table.names)
-            raise PolkapixError(
-                f"{self._signals.where}: no column {own} (present: {listing(present, 40)}): "
-                "add it, or correct the template's column"
-            )
+        table, own = self._find(name, "the template's column")
         return Column(table.unit(own), lambda rows: table.scalars([own], rows)[0])
+
+    def _plate_angle(self, name: str | None, angle: float | None) -> Column | None:
+        """From the polarizer, and COSMO."""
+        if name is None:
+            return None
+        table, own = self._find(name, "timelines.hwp_angle")
+        if angle is None:
+            raise PolkapixError(
+                f"{table.where}: the sky sees ψ + 2 ({own} − angle_deg), and {self._detector} has "
+                f"no angle_deg: give it, as 0 if {own} counts from this detector's polarizer"
+            )
+        scale, sign = self._radians_per_unit(table, own), self._psi_sign
+        return Column(
+            "rad", lambda rows: sign * (scale * table.scalars([own], rows)[0].astype(float) - angle)
+        )
 
     def _column(self, table: FitsTable, key: str) -> str:
         name = getattr(self._adapter.layout.columns, key).replace(_DETECTOR, self._detector)
@@ -234,9 +260,9 @@ class _FitsStream(Stream):
             cure = f"{adapter.cure('columns.flag')}, or set timelines.flag_bits to []"
             table.index("FLAG", cure)
 
-    def _radians_per_unit(self, name: str) -> float:
-        table, adapter = self._pointing, self._adapter
-        units = [table.unit(each) for each in (name, *self._angle_names)]
+    def _radians_per_unit(self, table: FitsTable, name: str) -> float:
+        adapter = self._adapter
+        units = [table.unit(name), *map(self._pointing.unit, self._angle_names)]
         unit = agreed_unit(
             f"{table.where}, column {name}",
             units[0],
@@ -271,4 +297,5 @@ class _FitsStream(Stream):
             name = self._column(adapter.time_table, "shared_flag")
             shared = adapter.time_table.scalars([name], rows)[0]
             flag |= rejected(adapter.time_table.where, shared, settings.shared_flag_bits)
-        return Samples(stored[3], theta, phi, self._psi_sign * (psi + self._angle), flag)
+        turn = self._plate.read(rows) if self._plate else None
+        return Samples(stored[3], theta, phi, self._psi_sign * (psi + self._angle), flag, turn)

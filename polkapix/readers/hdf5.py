@@ -10,10 +10,6 @@ import h5py
 from polkapix.errors import PolkapixError, listing
 from polkapix.formats.fits_files import first_bytes
 
-NO_HALF_WAVE_PLATE = (
-    "has a rotating half-wave plate, which polkapix does not model: use data taken without one"
-)
-
 
 @contextmanager
 def open_hdf5(path: str) -> Iterator[h5py.File]:

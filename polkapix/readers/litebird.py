@@ -16,8 +16,10 @@ from polkapix.readers.adapter import (
     Samples,
     Stream,
     detector_position,
+    named_like_plate,
     no_flags,
     rejected,
+    undeclared_plate,
 )
 from polkapix.readers.clock import Clock
 from polkapix.units import gigahertz
@@ -37,10 +39,9 @@ class _Observation(Adapter):
         self.detectors = hdf5.json_attribute(path, self.tod, "detectors")
         self.samples = self.tod.shape[-1]
         hdf5.check_shape(path, self.tod, (len(self.detectors), self.samples))
-        if "hwp_angle" in file or "pointing_provider_hwp" in file:
-            raise PolkapixError(f"{path}: {hdf5.NO_HALF_WAVE_PLATE}")
         pointings = hdf5.member(path, file, "pointings", "write it with write_full_pointings=True")
         self.pointings = hdf5.check_shape(path, pointings, (*self.tod.shape, 3))
+        self.plate = self._plate()
 
         key, origin = "timelines.time_origin_mjd", settings.time_origin_mjd
         if hdf5.attribute(path, self.tod, "mjd_time"):
@@ -49,6 +50,18 @@ class _Observation(Adapter):
             self.clock = Clock("s", agreed(path, "time origin", None, key, origin))
         self._start = self.clock.seconds(float(hdf5.attribute(path, self.tod, "start_time")))
         self._rate_hz = float(hdf5.attribute(path, self.tod, "sampling_rate_hz"))
+
+    def _plate(self) -> Any:
+        name = self.settings.plate_field
+        if self.settings.hwp_angle is None and {"hwp_angle", "pointing_provider_hwp"} & {
+            *self.file
+        }:
+            name = "hwp_angle"
+        if name is None:
+            return None
+        cure = "name the half-wave plate's angle in timelines.hwp_angle, or set that to none"
+        angle = hdf5.member(self.path, self.file, name, cure)
+        return hdf5.check_shape(self.path, angle, (self.samples,))
 
     def times(self, rows: slice) -> np.ndarray:
         return self._start + np.arange(*rows.indices(self.samples)) / self._rate_hz
@@ -92,6 +105,10 @@ class _Detector(Stream):
         self.unit = hdf5.unit(observation.tod)
         self.frequency_ghz = gigahertz(properties.get("bandcenter_ghz"), "GHz")
         self._angle = self._missing_angle(properties, angle)
+        own = properties.get("pol_angle_rad", 0.0)
+        self._plate_zero = own if settings.psi_includes_angle else self._angle
+        if observation.plate is None and settings.hwp_angle is None:
+            self.warnings += undeclared_plate(named_like_plate(observation.file))
         self._flags = []
         for name, key in (
             (f"flags_{index:04d}", "flag_bits"),
@@ -135,4 +152,6 @@ class _Detector(Stream):
         flag = np.zeros(theta.size, bool)
         for flags, bits in self._flags:
             flag |= rejected(observation.path, flags(rows), bits)
-        return Samples(observation.tod[self._index, rows], theta, phi, psi + self._angle, flag)
+        signal, plate = observation.tod[self._index, rows], observation.plate
+        turn = None if plate is None else plate[rows].astype(np.float64) - self._plate_zero
+        return Samples(signal, theta, phi, psi + self._angle, flag, turn)

@@ -7,12 +7,19 @@ import numpy as np
 
 from polkapix.errors import PolkapixError, prefixed
 from polkapix.limits import MAX_RINGS
-from polkapix.readers.adapter import Adapter, Column, MissingDetectorError, Samples, Stream
+from polkapix.readers.adapter import (
+    Adapter,
+    Column,
+    MissingDetectorError,
+    Samples,
+    Stream,
+    joined_samples,
+)
 from polkapix.readers.clock import Clock, mjd_text
 from polkapix.readers.ring_flags import FlagRings
 from polkapix.readers.ring_numbers import RingRule
 from polkapix.readers.velocities import Velocities
-from polkapix.timelines.angles import check_psi_unit
+from polkapix.timelines.angles import check_psi_unit, through_plate
 from polkapix.timelines.timeline import kelvin_scale
 from polkapix.units import kelvin_per_unit
 
@@ -145,7 +152,7 @@ def _estimated_rings(adapter: Adapter, seen: np.ndarray) -> int:
 
 
 def _check_angles(path: str, detector: str, parts: list[Samples], ring: np.ndarray) -> None:
-    samples = Samples(*map(np.concatenate, zip(*parts, strict=True)))
+    samples = joined_samples(parts)
     theta = samples.theta[(ring >= 0) & ~samples.flag]
     if (outside := theta[np.isfinite(theta) & ((theta < 0) | (theta > np.pi))]).size:
         raise PolkapixError(
@@ -154,3 +161,5 @@ def _check_angles(path: str, detector: str, parts: list[Samples], ring: np.ndarr
         )
     with prefixed(f"{path}, detector {detector}"):
         check_psi_unit(samples.theta, samples.phi, samples.psi, ring, samples.flag)
+        if samples.hwp_angle is not None:
+            through_plate(samples.psi, samples.hwp_angle)

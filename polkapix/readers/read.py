@@ -4,12 +4,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from importlib import import_module
 
+from polkapix.checks.plate import PlateSearch
 from polkapix.config.inputs import TimelineFiles
 from polkapix.errors import PolkapixError
 from polkapix.limits import MAX_DETECTORS
 from polkapix.readers.across_sources import check_together, summaries
 from polkapix.readers.adapter import Adapter, Column, MissingDetectorError, Stream
 from polkapix.readers.clock import Clock
+from polkapix.readers.excerpts import search_for_plate
 from polkapix.readers.finding import find_sources
 from polkapix.readers.probe import (
     SourceSummary,
@@ -23,6 +25,11 @@ from polkapix.readers.velocities import Velocities
 from polkapix.timelines.timeline import Timeline
 
 CHUNK_SAMPLES = 2**20
+_SEARCHED_SOURCES = 16
+_PLATE_CURE = (
+    "save the plate's angle in the files and name it in timelines.hwp_angle, or set that to none "
+    "if there is no plate"
+)
 _MODULES = {
     "polkapix": "native",
     "planck-hfi": "planck",
@@ -99,8 +106,9 @@ def check_sources(
     _check_detectors_differ(settings, list(detectors))
     velocities = Velocities(settings)
     ring_tables: dict[Clock, RingIntervals] = {}
-    probes = []
-    for source in find_sources(settings):
+    probes, sources, plate = [], find_sources(settings), PlateSearch()
+    searched = [] if settings.hwp_angle else sources[:: -(-len(sources) // _SEARCHED_SOURCES)]
+    for source in sources:
         with _open(settings, source) as adapter:
             if not adapter.samples:
                 raise PolkapixError(
@@ -108,7 +116,12 @@ def check_sources(
                 )
             rule = ring_rule(settings, adapter, ring_tables)
             probes.append(probe_source(source, adapter, rule, velocities, detectors, columns))
+            if source in searched:
+                search_for_plate(plate, adapter, detectors, searched.index(source), len(searched))
     probes.sort(key=lambda probe: probe.summary.start)
+    if warning := plate.warning(_PLATE_CURE):
+        for probe in probes:
+            probe.warnings.append(warning)
     check_together(settings, probes, list(detectors))
     _check_tables_have_one_clock(settings, ring_tables, velocities)
     return summaries(settings, probes, frequencies)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,16 @@ from polkapix.readers.adapter import (
     StoredVelocity,
     Stream,
     detector_position,
+    named_like_plate,
     no_flags,
     rejected,
+    undeclared_plate,
 )
 from polkapix.readers.clock import UNIX_ORIGIN_MJD, Clock
 from polkapix.readers.toast_compression import detector_data
-from polkapix.units import gigahertz
+from polkapix.units import RADIANS, gigahertz, standard_name
+
+_TURN_SAMPLES = 256
 
 
 @contextmanager
@@ -42,8 +47,22 @@ class _Observation(Adapter):
         self.clock = Clock("s", UNIX_ORIGIN_MJD if origin is None else origin)
         self.frame = str(settings.frame)
         self.detectors = hdf5.json_attribute(path, file, "observation_detectors")
-        if "shared/hwp_angle" in file:
-            raise PolkapixError(f"{path}: {hdf5.NO_HALF_WAVE_PLATE}")
+        name = settings.plate_field
+        if settings.hwp_angle is None and "shared/hwp_angle" in file:
+            name = "hwp_angle"
+        cure = "name it in SaveHDF5's shared, or correct timelines.hwp_angle"
+        self.plate = None if name is None else self.shared(name, (), cure)
+
+    @cached_property
+    def plate_candidates(self) -> list[str]:
+        """Shared fields that are named like a plate's angle, or that turn as one does."""
+        fields = {
+            name: data
+            for name, data in self.file["shared"].items()
+            if name != "times" and getattr(data, "shape", None) == (self.samples,)
+        }
+        turning = [name for name, data in fields.items() if _turns_steadily(data[:_TURN_SAMPLES])]
+        return list(dict.fromkeys(turning + named_like_plate(fields)))
 
     def shared(self, name: str, width: tuple[int, ...], cure: str) -> Any:
         dataset = hdf5.member(self.path, self.file, f"shared/{name}", cure)
@@ -94,8 +113,14 @@ class _Detector(Stream):
         row = required_position(name, names, path, "focal-plane detector", "save the file again")
         quaternion = focalplane["quat"][row]
         if "bandcenter" in focalplane.dtype.names:
-            self.frequency_ghz = gigahertz(focalplane["bandcenter"][row], _band_unit(file))
+            self.frequency_ghz = gigahertz(
+                focalplane["bandcenter"][row], _unit_of(file, "bandcenter")
+            )
         self._look, self._polarizer = Rotation.from_quat(quaternion).apply([[0, 0, 1], [1, 0, 0]])
+        if observation.plate is not None:
+            self._gamma = _gamma(observation, focalplane, row)
+        elif settings.hwp_angle is None:
+            self.warnings += undeclared_plate(observation.plate_candidates)
         self._cut = False
         if "observation_detector_flags" in file.attrs:
             cuts = hdf5.json_attribute(path, file, "observation_detector_flags")
@@ -126,17 +151,36 @@ class _Detector(Stream):
         theta = np.where(usable, np.arctan2(np.hypot(x, y), z), np.nan)
         # The polarizer's components along e_φ and e_θ, each times sin θ.
         psi = np.arctan2(x * py - y * px, -pz)
-        psi *= -1 if settings.convention == "iau" else 1
+        sign, plate = -1 if settings.convention == "iau" else 1, self._observation.plate
+        turn = None if plate is None else sign * (plate[rows].astype(np.float64) - self._gamma)
         flag = np.full(theta.size, self._cut)
         if self._flags is not None:
             flag |= rejected(path, self._flags.read(rows), settings.flag_bits)
         if self._has_shared_flags:
             flag |= rejected(path, self._observation.shared_flags(rows), settings.shared_flag_bits)
-        return Samples(self._signal.read(rows), theta, np.arctan2(y, x), psi, flag)
+        return Samples(self._signal.read(rows), theta, np.arctan2(y, x), sign * psi, flag, turn)
 
 
-def _band_unit(file: Any) -> str:
+def _turns_steadily(values: np.ndarray) -> bool:
+    if values.dtype.kind != "f" or values.size < 8 or not (np.abs(values) <= 2 * np.pi).all():
+        return False
+    step = np.exp(1j * np.diff(values)).mean()
+    return bool(abs(step) > 1 - 1e-6 and np.ptp(values) > np.pi / 2)
+
+
+def _gamma(observation: _Observation, focalplane: Any, row: int) -> float:
+    """The polarizer's angle in the focal plane, from which the plate's angle counts too."""
+    unit = standard_name(_unit_of(observation.file, "gamma") or "rad")
+    if "gamma" not in focalplane.dtype.names or unit not in RADIANS:
+        raise PolkapixError(
+            f"{observation.path}: has a half-wave plate, but its focal plane has no gamma in rad "
+            "or deg: add that column, or set timelines.hwp_angle to none if the signal has no plate"
+        )
+    return float(focalplane["gamma"][row]) * RADIANS[unit]
+
+
+def _unit_of(file: Any, column: str) -> str:
     """Astropy keeps a table's units in lines of YAML beside it."""
     lines = file.get("instrument/focalplane.__table_column_meta__", ())
-    match = re.search(rb"name: bandcenter, unit: (\w+)", b"\n".join(lines[:]))
+    match = re.search(rb"name: %b, unit: (\w+)" % column.encode(), b"\n".join(lines[:]))
     return match[1].decode() if match else ""

@@ -1,4 +1,4 @@
-"""Telling a ψ in degrees from one in radians, by a few samples.
+"""The angle that the sky sees, and telling one in degrees from one in radians by a few samples.
 
 Size alone cannot tell: an unwrapped ψ, or one that includes a half-wave plate's angle, has any
 size. But a polarizer keeps its angle to the scan, and that holds in one unit only.
@@ -12,6 +12,31 @@ from polkapix.errors import PolkapixError
 _PROBES = np.sort(np.arange(1, 65) * (np.sqrt(5) - 1) / 2 % 1)
 _WIDEST_WRAPPED = 8 * np.pi
 _FEWEST_PROBES = 16
+
+
+def through_plate(psi: np.ndarray, plate: np.ndarray) -> np.ndarray:
+    """ψ + 2 `plate`, within ±π."""
+    _check_plate_unit(plate)
+    seen = psi + 2 * plate
+    with np.errstate(invalid="ignore"):
+        seen -= 2 * np.pi * np.rint(seen / (2 * np.pi))
+    return seen
+
+
+def _check_plate_unit(plate: np.ndarray) -> None:
+    """An angle in radians that grows beyond a few turns never wraps round."""
+    if plate.size <= _PROBES.size:
+        return
+    given = plate[(_PROBES * (plate.size - 1)).astype(np.intp)]
+    given = given[np.abs(given) <= 360]
+    steps = np.diff(given)
+    wraps = min(np.sum(steps > _WIDEST_WRAPPED), np.sum(steps < -_WIDEST_WRAPPED))
+    if given.size > _PROBES.size / 2 and wraps > 2:
+        raise PolkapixError(
+            f"the plate's angle (hwp_angle) wraps round between {given.min():.4g} and "
+            f"{given.max():.4g}, so it is in degrees: convert it to radians, or state that its "
+            "unit is deg"
+        )
 
 
 def check_psi_unit(

@@ -1,13 +1,13 @@
 """One detector's samples: the type that every reader and the simulation produce."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, field, replace
 
 import numpy as np
 
 from polkapix.errors import PolkapixError
 from polkapix.sphere.frames import frame_named
-from polkapix.timelines.angles import check_psi_unit
+from polkapix.timelines.angles import check_psi_unit, through_plate
 from polkapix.timelines.quantities import in_unit, scaled, unit_of
 from polkapix.timelines.velocity import Velocity
 from polkapix.units import antenna_kelvin_per_unit, kelvin_per_unit
@@ -29,6 +29,8 @@ class Timeline:
         holds no dipole.
     columns: further values for each sample, by name, for `timeline` templates. Temperatures
         are in K_CMB.
+    hwp_angle: of an ideal half-wave plate, in radians from the detector's polarizer, in the sense
+        of ψ. It is not kept: `psi` becomes ψ + 2 hwp_angle, the angle that the sky sees.
 
     Astropy quantities and times are converted to these units.
     """
@@ -44,8 +46,9 @@ class Timeline:
     velocity: Velocity | np.ndarray | None = None
     unit: str = ""
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
+    hwp_angle: InitVar[np.ndarray | None] = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, hwp_angle: np.ndarray | None) -> None:
         object.__setattr__(self, "frame", frame_named(self.frame))
         self._take_signal_unit()
         for name, unit in _UNITS.items():
@@ -56,6 +59,9 @@ class Timeline:
                 object.__setattr__(self, name, _native(name, given, size))
         object.__setattr__(self, "columns", _further_columns(self.columns, size))
         check_psi_unit(self.theta, self.phi, self.psi, self.ring, self.flag)
+        if hwp_angle is not None:
+            plate = _native("hwp_angle", in_unit("hwp_angle", hwp_angle, "rad"), size)
+            object.__setattr__(self, "psi", through_plate(self.psi, plate))
         if self.velocity is not None and not isinstance(self.velocity, Velocity):
             km_s = np.asarray(in_unit("velocity", self.velocity, "km/s"))
             object.__setattr__(self, "velocity", self._velocity_table(km_s))
