@@ -75,6 +75,14 @@ def kernels(folder: Path) -> None:
             "litebird_sim, 8 times",
             8 * peer["operator"] * per_entry,
         ),
+        "operator with harmonics": ("entry", 16, "ours, offsets alone", ours["offset operator"]),
+        "operator with harmonics, 8 at once": (
+            "entry",
+            16,
+            "ours, offsets alone",
+            ours["offset operator, 8 at once"],
+        ),
+        "their preconditioner": ("entry", 1, "ours, one step", ours["operator with harmonics"]),
         "projection": ("entry", 28, "litebird_sim, same samples", peer["binning"] * per_entry),
     }
     rows = []

@@ -14,6 +14,8 @@ from polkapix.kernels.lanes import LANES
 from polkapix.rings.ringset import RingSet
 from polkapix.simulation.noise import DetectorNoise
 from polkapix.solve.entries import sort_by_pixel
+from polkapix.solve.harmonics import NoiseSpectrum
+from polkapix.solve.offsets import Destriper
 from polkapix.solve.operator import OffsetOperator
 from polkapix.solve.sky_model import SkyModel
 from polkapix.sphere.dipole import Motion, dipoles
@@ -58,8 +60,16 @@ def entry_kernels() -> dict[str, float]:
         np.random.default_rng(1).random((len(table.baselines), LANES)),
         polkapix.destripe(rings),
     )
+    prior = Destriper(operator.sky, noise=(NoiseSpectrum(1.5, 0.2),) * 4).operator(solution.gains)
+    amplitudes = np.random.default_rng(1).random((prior.terms.size, LANES))
+    one = amplitudes[:, 0].copy()
+    of_harmonics = {
+        "operator with harmonics": lambda: prior(one),
+        "operator with harmonics, 8 at once": lambda: prior(amplitudes),
+        "their preconditioner": lambda: prior.precondition(one),
+    }
     words, column = table.geometry.view(np.int64), x[:, 0].copy()
-    return {
+    return {name: cpu_seconds(call) / len(table) for name, call in of_harmonics.items()} | {
         "offset operator": cpu_seconds(lambda: operator(column), 21) / len(table),
         "byte": cpu_seconds(words.sum, 21) / words.nbytes,
         "offset operator, 8 at once": cpu_seconds(lambda: operator(x)) / len(table),

@@ -8,15 +8,21 @@ from collections.abc import Callable
 
 import numpy as np
 
+from polkapix.kernels.compiled import kernel
+from polkapix.kernels.lanes import load, store
 from polkapix.solve.entries import SortedEntries
 from polkapix.solve.harmonics import ARCS, arc_basis
 
 Preconditioner = Callable[[np.ndarray], np.ndarray]
 
 
+@kernel
 def by_row(factors: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Each row of x, which has one column or several, times its factor."""
-    return factors.reshape(-1, *[1] * (x.ndim - 1)) * x
+    """Each row of x, which has one column or LANES, times its factor."""
+    out = np.empty_like(x)
+    for i in range(factors.size):
+        store(out, i, factors[i] * load(x, i))
+    return out
 
 
 class RingTerms:
@@ -80,9 +86,10 @@ class SpinHarmonics(RingTerms):
         return (matrix @ x.reshape(self._rings, -1, x.shape[1])).reshape(-1, x.shape[1])
 
     def add_prior(self, weight: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-        out += by_row(weight[:, None] * self._precision, x)
+        _add_prior(weight, self._precision, np.ascontiguousarray(x), out)
 
     def preconditioner(self, weight: np.ndarray, diagonal: np.ndarray) -> Preconditioner:
+        """The diagonal. A block for each ring saves only a fifth of the steps under a mask."""
         seen = diagonal.reshape(self._rings, ARCS) @ self._basis**2
         total = (seen + weight[:, None] * self._precision) * (seen[:, :1] > 0)
         return super().preconditioner(weight, total.ravel())
@@ -94,3 +101,12 @@ class SpinHarmonics(RingTerms):
 
     def within(self, x: np.ndarray) -> np.ndarray:
         return x.reshape(self._rings, -1)[:, 1:]
+
+
+@kernel
+def _add_prior(weight: np.ndarray, precision: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    rings, width = precision.shape
+    for ring in range(rings):
+        for k in range(width):
+            i = ring * width + k
+            store(out, i, load(out, i) + weight[ring] * precision[ring, k] * load(x, i))
