@@ -22,12 +22,14 @@ class NoiseSpectrum:
 
     The `quadrature` form is ((f² + f_knee²) / (f² + f_min²))^(α/2), as in the simulation.
     The `additive` form is (f^α + f_knee^α) / (f^α + f_min^α), as in most instrument models.
+    `level` is the white level, over the variance that the weights assume.
     """
 
     alpha: float = 0.0
     f_knee: float = 0.0
     f_min: float = 1e-5
     form: str = "quadrature"
+    level: float = 1.0
 
     def excess(self, frequency: np.ndarray) -> np.ndarray:
         """The spectrum less its white part."""
@@ -38,7 +40,7 @@ class NoiseSpectrum:
         return ((f + knee) / (f + cutoff)) ** (self.alpha / power) - 1
 
     def at_harmonics(self, spin_hz: np.ndarray, duration_s: np.ndarray, count: int) -> np.ndarray:
-        """(rings, count): the excess that rings of these spins and durations keep.
+        """(rings, count): the excess that such rings keep, over the weights' variance.
 
         A drift between a ring's two ends folds into a sawtooth, which adds a term in 1/f².
         """
@@ -46,7 +48,7 @@ class NoiseSpectrum:
         durations = np.geomspace(duration_s.min(), duration_s.max() * 1.01, 12)
         sawtooth = [self._sawtooth(duration, np.median(spin_hz)) for duration in durations]
         ends = np.interp(np.log(duration_s), np.log(durations), sawtooth)
-        return self.excess(frequency) + ends[:, None] / frequency**2
+        return self.level * (self.excess(frequency) + ends[:, None] / frequency**2)
 
     def _sawtooth(self, duration_s: float, spin_hz: float) -> float:
         """2/(π²T) ∫ excess · sin²(πfT) df, over the frequencies below half the spin's."""

@@ -1,0 +1,211 @@
+"""The power of the residuals at each harmonic of the spin, for rings that repeat a circle.
+
+The map has taken up some of each ring's noise, and has handed it some of the others'; a mask mixes
+the harmonics. Noise of the fitted spectra, drawn and put through the same fit, measures all that.
+The steps between samples, from which ring-making has differenced the sky, make one more band.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from polkapix.errors import PolkapixError
+from polkapix.noise.bands import Bands
+from polkapix.noise.fit import SpectrumFit, fit_spectra
+from polkapix.noise.folded import MOST_HARMONICS, Folding
+from polkapix.noise.windows import harmonic_response, step_response
+from polkapix.rings.loudness import is_noiseless, relative_variances
+from polkapix.solve.circles import is_circle, require_circles, spin_frequency
+from polkapix.solve.gains import Gains
+from polkapix.solve.operator import OffsetOperator
+from polkapix.solve.residuals import Residuals
+from polkapix.solve.solvers import conjugate_gradient
+
+# Beyond this many harmonics for each unit of nside, pixels pass under half of the power.
+_HARMONICS_AN_NSIDE = 3
+_LEAST_HARMONICS = 10
+# Over the mean of all rings: one harmonic, or a ring's mean of them, that no noise would give.
+_WILD_HARMONIC, _WILD_RING = 40.0, 8.0
+_RUNS_OF_RINGS, _LEAST_RUNS = 48, 8
+_DRAWS, _DRAWN_ENTRIES = 4, 2e7
+_OFFSET_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True)
+class _Chosen:
+    """A detector's baselines that are measured.
+
+    scale: by baseline, from K² to the detector's σ².
+    kept: the share of a ring's white noise that the map leaves in it.
+    """
+
+    rows: np.ndarray
+    scale: np.ndarray
+    kept: float
+
+    def mean(self, powers: np.ndarray, hits: np.ndarray) -> np.ndarray:
+        return self.scale @ powers[self.rows] / hits[self.rows].sum()
+
+
+def measure_on_rings(
+    residuals: Residuals, gains: Gains, max_steps: int
+) -> dict[int, tuple[Bands, SpectrumFit]]:
+    """By detector, in units of its σ² in `gains`; nothing for one that has no noise to measure.
+
+    The residuals' values are overwritten.
+    """
+    baselines, operator = residuals.baselines, residuals.operator
+    require_circles(baselines, "destriping.noise", "Leave it out")
+    folding = Folding(residuals.entries, _harmonic_count(residuals))
+    powers = folding.powers(residuals.values)
+    unit = np.nan_to_num((gains.sigma[baselines.detector] * gains.inverse) ** 2)
+    chosen, bands, relative = {}, {}, np.ones(len(baselines))
+    for d in range(len(baselines.names)):
+        table = baselines.table[baselines.of(d)]
+        relative[baselines.of(d)] = relative_variances(table)
+        usable = is_circle(baselines) & (operator.diagonal > 0) & (relative == 1)
+        rows = np.flatnonzero(usable & (baselines.detector == d) & powers.all(axis=1))
+        if rows.size and not is_noiseless(table):
+            rows = rows[_tame(powers[rows] / (unit * operator.hits)[rows, None])]
+            free = (operator.diagonal[rows] / operator.weight[rows]).sum()
+            chosen[d] = _Chosen(rows, 1 / unit[rows], free / operator.hits[rows].sum())
+            bands[d] = _bands(folding, operator, gains, chosen[d], powers)
+    del powers
+
+    fits = dict(zip(bands, fit_spectra(list(bands.values())), strict=True))
+    modes = {d: each.modes for d, each in bands.items()}
+    for draws in _rounds(len(residuals.entries)) if bands else ():
+        white, waves = _variances(folding, bands, fits)
+        noise = white * relative * unit, waves * unit[:, None]
+        leaks = _leaks(folding, operator, chosen, noise, draws, residuals.values, max_steps)
+        for d, leak in leaks.items():
+            steps = (0, bands[d].power.size - leak.size)
+            # The draws share most of their scatter with what they are compared to.
+            fewer = modes[d] / np.where(bands[d].in_floor, 1 + 0.4 / draws, 1)
+            bands[d] = replace(bands[d], background=np.pad(leak, steps), modes=fewer)
+        fits = dict(zip(bands, fit_spectra(list(bands.values())), strict=True))
+    return {d: (bands[d], fits[d]) for d in bands}
+
+
+def _harmonic_count(residuals: Residuals) -> int:
+    baselines, nside = residuals.baselines, residuals.entries.nside
+    circles = is_circle(baselines)
+    table = baselines.table[circles]
+    by_pixels = int(_HARMONICS_AN_NSIDE * nside * np.median(np.sin(table["opening"])) + 0.5)
+    by_samples = int(0.45 / np.median(spin_frequency(baselines)[circles] * table["sample_interval"]))
+    if min(by_pixels, by_samples) < _LEAST_HARMONICS:
+        cure = "Raise destriping.nside, or give" if by_pixels < by_samples else "Give"
+        raise PolkapixError(
+            f"destriping.noise: at nside {nside} these rings resolve {min(by_pixels, by_samples)} "
+            f"harmonics of the spin, and measuring the noise takes {_LEAST_HARMONICS}. {cure} the "
+            "spectrum, as in {alpha: 1.5, f_knee: 0.2}"
+        )
+    return min(by_pixels, by_samples, MOST_HARMONICS)
+
+
+def _tame(powers: np.ndarray) -> np.ndarray:
+    """The rings that hold no glitch or jump."""
+    ratio = powers / (np.median(powers, axis=0) / np.log(2))
+    tame = (ratio.max(axis=1) < _WILD_HARMONIC) & (ratio.mean(axis=1) < _WILD_RING)
+    return tame if tame.any() else ~tame
+
+
+def _bands(
+    folding: Folding, operator: OffsetOperator, gains: Gains, chosen: _Chosen, powers: np.ndarray
+) -> Bands:
+    baselines, rows, k = folding.entries.baselines, chosen.rows, np.arange(1, folding.count + 1)
+    table, spin = baselines.table[rows], float(np.median(spin_frequency(baselines)[rows]))
+    hits, interval = operator.hits[rows], float(np.median(table["sample_interval"]))
+    by_ring = powers[rows] * (chosen.scale / hits / chosen.kept)[:, None]
+    if gains.covariance is not None:
+        # Each gain has fitted one of the two modes that a ring has at the spin frequency.
+        by_ring[:, 0] /= 1 - np.unique(gains.step[rows]).size / (2 * rows.size)
+    power, misses = _mean_and_misses(by_ring, hits)
+
+    # A sample's phase is taken for its pixel's. That costs a harmonic some of its power, and gives
+    # it some of all slower noise, by an amount that depends on how the turns sample the pixels.
+    pixel = np.sqrt(np.pi / 3) / folding.entries.nside / np.median(np.sin(table["opening"]))
+    passed = np.exp(-(k**2) * (pixel**2 + (2 * np.pi / folding.bins) ** 2) / 12)
+    blur = (1 - passed) / (1 - passed[-1])
+    duration = table["stop"] - table["start"] + interval
+    harmonics = Bands(
+        frequency=spin * k,
+        power=power,
+        modes=np.full(k.size, hits.sum() ** 2 / (hits @ hits)),
+        response=passed[:, None] * harmonic_response(spin, duration, k.size),
+        background=np.zeros(k.size),
+        in_floor=np.ones(k.size, bool),
+        free=np.column_stack([blur, blur**2]),
+        misses=misses,
+    )
+    d, pairs = baselines.detector[rows[0]], table["scatter_count"][:, 0].astype(float)
+    if not pairs.any() or (gains.variances is not None and gains.variances.low_pass[d]):
+        return harmonics
+    step, step_misses = _mean_and_misses(table["scatter"][:, :1] / gains.sigma[d] ** 2, pairs)
+    return Bands(
+        frequency=np.append(harmonics.frequency, 0.35 / interval),
+        power=np.append(power, step),
+        # Neighbouring steps share a sample.
+        modes=np.append(harmonics.modes, pairs.sum() / 3),
+        response=np.vstack([harmonics.response, step_response(interval)]),
+        background=np.zeros(k.size + 1),
+        in_floor=np.append(harmonics.in_floor, False),
+        free=np.pad(harmonics.free, ((0, 1), (0, 0))),
+        misses=np.column_stack([misses, step_misses]),
+    )
+
+
+def _mean_and_misses(by_ring: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Neighbouring rings share pixels, so they are taken in runs. Too few rings give no misses."""
+    share, runs = weight / weight.sum(), min(weight.size, _RUNS_OF_RINGS)
+    mean = share @ by_ring
+    misses = np.add.reduceat(share[:, None] * (by_ring - mean), np.arange(runs) * share.size // runs)
+    return mean, misses * (runs >= _LEAST_RUNS)
+
+
+def _rounds(entries: int) -> list[int]:
+    """The draws of each. The first only brings the spectra near; many rings need few draws."""
+    draws = min(int(_DRAWN_ENTRIES / entries), _DRAWS)
+    return [1, draws] if draws else [1]
+
+
+def _variances(
+    folding: Folding, bands: Mapping[int, Bands], fits: Mapping[int, SpectrumFit]
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `Folding.draw` takes them, in units of each detector's σ²."""
+    baselines = folding.entries.baselines
+    white, waves = np.zeros(len(baselines)), np.zeros((len(baselines), folding.count))
+    for d, fit in fits.items():
+        own, flat = baselines.of(d), fit.spectrum.level + fit.floor
+        excess = np.maximum(fit.model - bands[d].background - flat, 0)[: folding.count]
+        white[own], waves[own] = flat, excess / np.maximum(baselines.table["hits"][own, None], 1)
+    return white, waves
+
+
+def _leaks(
+    folding: Folding,
+    operator: OffsetOperator,
+    chosen: Mapping[int, _Chosen],
+    noise: tuple[np.ndarray, np.ndarray],
+    draws: int,
+    values: np.ndarray,
+    max_steps: int,
+) -> dict[int, np.ndarray]:
+    """By detector: what fitting the sky and the offsets adds to the bands of such noise."""
+    entries, random = folding.entries, np.random.default_rng(0)
+    hits = entries.baselines.table["hits"]
+    leaks = {d: np.zeros(folding.count) for d in chosen}
+    for _ in range(draws):
+        folding.draw(random, *noise, values)
+        powers = folding.powers(values)
+        for d, own in chosen.items():
+            leaks[d] -= own.mean(powers, hits) / draws
+        b = operator.remove_sky(values)
+        offsets = conjugate_gradient(operator, b, 0 * b, _OFFSET_TOLERANCE, max_steps).x
+        operator.subtract(offsets, values)
+        operator.remove_sky(values)
+        powers = folding.powers(values)
+        for d, own in chosen.items():
+            leaks[d] += own.mean(powers, operator.hits) / own.kept / draws
+    return leaks
