@@ -50,7 +50,7 @@ solar_dipole: planck2018
 rings: {nside: 64, frame: galactic}
 
 destriping:
-  noise: {alpha: 1.5, f_knee: 0.22}
+  noise: measured # or a spectrum, such as {alpha: 1.5, f_knee: 0.22}
 
 # No mask: the bandpass and the angles are measured on the bright sky.
 calibration: {method: joint}

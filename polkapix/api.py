@@ -11,8 +11,10 @@ import numpy as np
 from polkapix.arguments import check_choice, noise_setting, nside_within, template_settings
 from polkapix.checks.check import Check
 from polkapix.checks.examine import examine
+from polkapix.checks.noise_model import check_noise_model
 from polkapix.errors import PolkapixError
 from polkapix.limits import MAX_GAIN_STEPS
+from polkapix.noise.measure import DetectorNoise, measure_noise
 from polkapix.rings.rings import Rings
 from polkapix.rings.ringset import RingSet
 from polkapix.solve.entries import CALIBRATORS, sort_by_pixel
@@ -32,10 +34,14 @@ Noise = Literal["measured"] | Mapping[str, Any] | None
 
 @dataclass(frozen=True)
 class CheckedSolution(Solution):
-    """With the outcome of every check, and the maps that its `sky` templates were made from."""
+    """With the outcome of every check, and the maps that its `sky` templates were made from.
+
+    measured_noise: by detector's name, after `noise="measured"`.
+    """
 
     checks: tuple[Check, ...] = field(default=(), repr=False)
     template_maps: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    measured_noise: Mapping[str, DetectorNoise] = field(default_factory=dict, repr=False)
 
 
 def destripe(
@@ -200,9 +206,16 @@ def _solved(
 
     if isinstance(noise, NoiseSpectrum):
         destriper = replace(destriper, noise=(noise,) * len(start.gains.names))
-    solution, _, checks = examine(destriper, *solve(destriper, start))
+    calibration, solution = solve(destriper, start)
+    measured = measure_noise(destriper, solution) if noise == "measured" else None
+    if measured and measured.prior:
+        destriper = replace(destriper, noise=measured.prior)
+        calibration, solution = solve(destriper, start)
+    solution, _, checks = examine(destriper, calibration, solution)
+    checks += [check_noise_model(measured)] if measured else []
     for check in checks:
         if check.failed:
             warnings.warn(check.message, stacklevel=3)
     own = {each.name: getattr(solution, each.name) for each in fields(solution)}
-    return CheckedSolution(**own, checks=tuple(checks))
+    by_name = {each.detector: each for each in measured.detectors} if measured else {}
+    return CheckedSolution(**own, checks=tuple(checks), measured_noise=by_name)

@@ -11,6 +11,7 @@ import numpy as np
 from polkapix.formats.archive import load, read_archive
 from polkapix.jobs.job import Job
 from polkapix.jobs.loading_rings import rings_of
+from polkapix.noise.measure import MeasuredNoise
 from polkapix.rings.ringset import RingSet
 from polkapix.solve.chain import StageSettings
 from polkapix.solve.entries import SortedEntries
@@ -43,11 +44,18 @@ def mask_in(path: Path | None) -> Any:
     return read_archive(path)["kept"] if path else None
 
 
+def noise_in(folder: Path) -> MeasuredNoise:
+    return load(folder / "noise.arrays", MeasuredNoise)
+
+
 def stage_of(job: Job, name: str) -> StageSettings | None:
     if name not in job.settings:
         return None
     settings = dict(job.settings[name])
-    noise = (NoiseSpectrum(**prior),) if (prior := settings.pop("noise")) else ()
+    if (prior := settings.pop("noise")) == "measured":
+        noise = noise_in(job.inputs[name]["noise"]).prior
+    else:
+        noise = (NoiseSpectrum(**prior),) if prior else ()
     return StageSettings(**settings, mask=mask_in(job.inputs[name]["mask"]), noise=noise)
 
 

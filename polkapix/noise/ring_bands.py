@@ -93,7 +93,9 @@ def _harmonic_count(residuals: Residuals) -> int:
     circles = is_circle(baselines)
     table = baselines.table[circles]
     by_pixels = int(_HARMONICS_AN_NSIDE * nside * np.median(np.sin(table["opening"])) + 0.5)
-    by_samples = int(0.45 / np.median(spin_frequency(baselines)[circles] * table["sample_interval"]))
+    by_samples = int(
+        0.45 / np.median(spin_frequency(baselines)[circles] * table["sample_interval"])
+    )
     if min(by_pixels, by_samples) < _LEAST_HARMONICS:
         cure = "Raise destriping.nside, or give" if by_pixels < by_samples else "Give"
         raise PolkapixError(
@@ -160,7 +162,9 @@ def _mean_and_misses(by_ring: np.ndarray, weight: np.ndarray) -> tuple[np.ndarra
     """Neighbouring rings share pixels, so they are taken in runs. Too few rings give no misses."""
     share, runs = weight / weight.sum(), min(weight.size, _RUNS_OF_RINGS)
     mean = share @ by_ring
-    misses = np.add.reduceat(share[:, None] * (by_ring - mean), np.arange(runs) * share.size // runs)
+    misses = np.add.reduceat(
+        share[:, None] * (by_ring - mean), np.arange(runs) * share.size // runs
+    )
     return mean, misses * (runs >= _LEAST_RUNS)
 
 

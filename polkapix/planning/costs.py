@@ -157,6 +157,12 @@ class Size:
         entries = self.entries(max(nsides))
         return _cost(memory, 3e-7 * entries, self.threads(entries), maps + 200 * self.baselines)
 
+    def noise(self, nside: int) -> Cost:
+        entries = self.entries(nside)
+        memory = self._solving_bytes(nside, 1, False) + 7000 * self.baselines
+        seconds = 3e-7 * max(entries, min(5 * entries, 2e7)) + 0.3 * self.detectors
+        return _cost(memory, seconds, self.threads(entries), 4e5 * self.detectors)
+
     def projection(self, nside: int, maps: int = 1, own_nside: int = 0) -> Cost:
         """`own_nside` is that of the offsets that a split solves for itself."""
         npix, entries = 12 * nside**2, self.entries(self.ring_nside)

@@ -127,8 +127,27 @@ class Plan:
         return sky | dump(self.config.destriping, include={*_SOLVER_KEYS, "noise"})
 
     def stage_inputs(self, name: str) -> dict[str, Task | None]:
+        return self._sky_inputs(name) | self.settings_inputs(name)
+
+    def settings_inputs(self, name: str) -> dict[str, Task | None]:
+        """The inputs that `StageSettings` is made from, for a job that sorts its own entries."""
+        measured = {"noise": self.noise} if self.noise else {}
+        return {"mask": self.mask(getattr(self.config, name)), **measured}
+
+    def _sky_inputs(self, name: str) -> dict[str, Task | None]:
         stage = getattr(self.config, name)
         return {"entries": self.sorted_entries(stage.nside), "mask": self.mask(stage)}
+
+    @cached_property
+    def noise(self) -> Task | None:
+        """Measured from the solution that this configuration has without its prior."""
+        if self.config.destriping.noise != "measured":
+            return None
+        pilot = self.variation(destriping={"noise": None})
+        settings = {"destriping": pilot.stage("destriping")}
+        inputs = {"destriping": pilot.stage_inputs("destriping"), "solution": pilot.solution}
+        cost = pilot.size.noise(_known(self.config.destriping.nside))
+        return Task("noise", "measured", settings, inputs, cost, public=["noise.csv"])
 
     @property
     def stage_names(self) -> list[str]:
@@ -150,7 +169,7 @@ class Plan:
         }
         inputs = {"rings": self.rings, "calibration": None}
         if self.calibrated:
-            inputs["calibration"] = self.stage_inputs("calibration")  # type: ignore[assignment]
+            inputs["calibration"] = self._sky_inputs("calibration")  # type: ignore[assignment]
         cost = self.size.pass_over_rings(_known(calibration.nside) * self.calibrated)
         return Task("first_guess", "gains", settings, inputs, cost)
 
@@ -226,7 +245,7 @@ class Plan:
                 self.stage("destriping"),
                 _known(self.config.destriping.nside),
             )
-            inputs["destriping"] = {"mask": self.mask(self.config.destriping)}
+            inputs["destriping"] = self.settings_inputs("destriping")
         cost = self.size.projection(
             self.projection["nside"], 1 + max(len(split.sets or ()), 3), own_nside
         )

@@ -30,7 +30,7 @@ def batches(plan: Plan, noise: NoiseShape) -> list[Task]:
         "by_horn": plan.config.destriping.weights == "horn",
         "maps": plan.projection if mapped else None,
     }
-    inputs |= {name: {"mask": plan.mask(getattr(plan.config, name))} for name in names}
+    inputs |= {name: plan.settings_inputs(name) for name in names}
     inputs["template_maps"] = plan.template_maps
     campaign = Task("campaign", noise.label, settings, inputs)
 

@@ -52,6 +52,7 @@ def publication(plan: Plan, studies: Iterable[Task]) -> Task:
     config, nside = plan.config, plan.projection["nside"]
     products = {
         "solution": plan.solution,
+        "noise": plan.noise,
         "map": plan.map,
         "solar_dipole": plan.solar_dipole,
         "splits": [plan.split(split) for split in config.maps.splits],

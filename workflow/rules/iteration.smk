@@ -25,6 +25,7 @@ rule offsets:
     input:
         entries=from_rule("sorted_entries", role="destriping"),
         mask=from_rule("mask", role="destriping"),
+        noise=from_rule("noise"),
         gains=previous_gains,
         start=previous_offsets,
     output:
@@ -47,6 +48,7 @@ rule calibrate:
     input:
         entries=from_rule("sorted_entries", role="calibration"),
         mask=from_rule("mask", role="calibration"),
+        noise=from_rule("noise"),
         gains=previous_gains,
         offsets=rules.offsets.output,
     output:
@@ -88,6 +90,7 @@ rule solution:
     input:
         entries=from_rule("sorted_entries"),
         masks=from_rule("mask"),
+        noise=from_rule("noise"),
         first_guess=from_rule("first_guess"),
         offsets=final_offsets,
     output:
@@ -101,3 +104,22 @@ rule solution:
         launch=launch,
     shell:
         "{params.launch} solution {wildcards.task} &> {log:q}"
+
+
+rule noise:
+    """Each detector's noise spectrum, from a solution with no prior."""
+    input:
+        entries=from_rule("sorted_entries"),
+        mask=from_rule("mask"),
+        pilot=from_rule("solution"),
+    output:
+        work_file("noise"),
+    log:
+        log_file("noise"),
+    threads: task_threads
+    resources:
+        **RESOURCES,
+    params:
+        launch=launch,
+    shell:
+        "{params.launch} noise {wildcards.task} &> {log:q}"

@@ -44,6 +44,7 @@ rule split:
         template_maps=from_rule("sky"),
         solution=from_rule("solution"),
         mask=from_rule("mask"),
+        noise=from_rule("noise"),
     output:
         work_file("split"),
     log:
@@ -63,6 +64,7 @@ rule covariance:
         entries=from_rule("sorted_entries"),
         mask=from_rule("mask"),
         gains=from_rule("solution", "first_guess"),
+        noise=from_rule("noise"),
     output:
         work_file("covariance"),
     log:

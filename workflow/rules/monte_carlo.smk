@@ -4,6 +4,7 @@ rule realizations:
         rings=from_rule("rings", "simulated_rings"),
         template_maps=from_rule("sky"),
         masks=from_rule("mask"),
+        noise=from_rule("noise"),
         true_gains=from_rule("solution"),
         true_sky=from_rule("map"),
     output:

@@ -6,6 +6,7 @@ rule report:
     """report.html, and checks.csv."""
     input:
         solution=from_rule("solution"),
+        noise=from_rule("noise"),
         map=from_rule("map"),
         solar_dipole=from_rule("solar_dipole"),
         splits=from_rule("split"),
@@ -30,6 +31,7 @@ rule publish:
     """Replace the results together: each task's `public` files, config.yaml and provenance.json."""
     input:
         solution=from_rule("solution"),
+        noise=from_rule("noise"),
         map=from_rule("map"),
         solar_dipole=from_rule("solar_dipole"),
         splits=from_rule("split"),

@@ -3,16 +3,18 @@ import json
 import numpy as np
 
 from polkapix.checks.check import Check
+from polkapix.checks.noise_model import check_noise_model
 from polkapix.config.simulation import SimulationSettings
 from polkapix.formats.archive import load, read_archive
 from polkapix.formats.csv_files import write_csv
 from polkapix.formats.map_files import read_map
 from polkapix.jobs.job import Job, run_job
-from polkapix.jobs.loading import solution_in
+from polkapix.jobs.loading import noise_in, solution_in
 from polkapix.jobs.loading_simulation import sky_in
 from polkapix.report.campaign_sections import covariance_section, monte_carlo_section
 from polkapix.report.content import Section
 from polkapix.report.map_sections import maps_section, splits_section, truth_section
+from polkapix.report.noise_sections import noise_section
 from polkapix.report.page import render_page
 from polkapix.report.solution_sections import gains_section, rings_section
 from polkapix.report.template_sections import solar_dipole_section, templates_section
@@ -31,6 +33,8 @@ def main(job: Job) -> None:
         gains_section(solution, diagnostics, truth),
         rings_section(solution, diagnostics),
     ]
+    if inputs["noise"]:
+        sections.append(noise_section(noise_in(inputs["noise"])))
     if solution.fitted_templates:
         removed = read_archive(inputs["solution"] / "removed.arrays")
         sections.append(templates_section(solution, removed, _true_amplitudes(job, solution)))
@@ -60,7 +64,8 @@ def _checks(job: Job) -> list[Check]:
     planned = [Check.warning("inputs", text) for text in job.settings["warnings"]]
     sound = [Check.ok("inputs", "The settings and the input files agree.")]
     solved = json.loads((job.inputs["solution"] / "checks.json").read_text())
-    return (planned or sound) + [Check(*check) for check in solved]
+    noise = [check_noise_model(noise_in(job.inputs["noise"]))] if job.inputs["noise"] else []
+    return (planned or sound) + [Check(*check) for check in solved] + noise
 
 
 def _true_amplitudes(job: Job, solution: Solution) -> dict[str, np.ndarray] | None:
