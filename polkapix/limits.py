@@ -7,6 +7,8 @@ from polkapix.errors import PolkapixError
 MAX_NSIDE = 8192
 MAX_DETECTORS = 1024
 MAX_RINGS = 1_000_000
+# Of all detectors together.
+MAX_SHORT_BASELINES = 200_000_000
 MAX_GAIN_STEPS = 128
 MAX_TEMPLATES = 32
 MAX_REALIZATIONS = 100_000

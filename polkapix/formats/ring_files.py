@@ -14,6 +14,7 @@ from polkapix.rings.ringset import RingSet
 from polkapix.timelines.detector import Detector
 
 _FIELDS = ("nside", "frame", "has_dipole", "unit", "table", "bounds")
+_SHORT_FIELDS = ("baseline_s", "segment", "unnumbered")
 _PROBED_PIXELS = 256
 _MOST_HELD_BYTES = 1 << 26
 
@@ -26,6 +27,8 @@ def write_rings(path: str | Path, detectors: Iterable[Rings]) -> None:
             entries = entries._replace(hits=entries.hits.astype(np.uint16))
         own = {name: getattr(rings, name) for name in _FIELDS} | entries._asdict()
         own |= {f"column {k}": values for k, values in enumerate(rings.columns.values())}
+        if rings.segment is not None:
+            own |= {name: getattr(rings, name) for name in _SHORT_FIELDS}
         own["columns"] = list(rings.columns)
         content |= {f"{rings.detector.name}/{name}": value for name, value in own.items()}
     write_archive(path, content)
@@ -38,6 +41,7 @@ def read_rings(path: str | Path, detector: Detector) -> Rings | None:
         return None
     entries = Entries(*(content[prefix + name] for name in Entries._fields))
     own = {name: content[prefix + name] for name in _FIELDS}
+    own |= {name: content[prefix + name] for name in _SHORT_FIELDS if prefix + name in content}
     if "axis" not in own["table"].dtype.names:
         own["table"] = _with_circles(own["table"], own["bounds"], entries.pixel, own["nside"])
     names = content.get(prefix + "columns", ())

@@ -1,5 +1,7 @@
 """A stretch of one detector's timeline, located and binned ring by ring."""
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +11,11 @@ from polkapix.kernels.compiled import kernel
 from polkapix.rings.axis import measure_axis
 from polkapix.rings.binning import Slots, bin_columns, bin_ring, find_slots, slot_directory
 from polkapix.rings.pace import measure_pace
+from polkapix.rings.refine import RingSamples, refined
 from polkapix.rings.rings import RING_ROW, Entries, Rings, coupling_type, joined_tables
 from polkapix.rings.samples import Samples
 from polkapix.rings.spikes import mark_spikes
+from polkapix.rings.stretches import grid_index
 from polkapix.sphere.dipole import Motion
 from polkapix.sphere.frames import rotation
 from polkapix.sphere.pointing import OUT_OF_RANGE, Located, locate_angles
@@ -38,7 +42,8 @@ class _Stretch(NamedTuple):
 def ring_rows(timeline: Timeline, spans: np.ndarray) -> np.ndarray:
     """The rings' numbers, times and pace."""
     time, table = timeline.time, np.zeros(len(spans), RING_ROW)
-    table["number"] = timeline.ring[spans[:, 0]]
+    first, ring = spans[:, 0], timeline.ring
+    table["number"] = grid_index(time[first], 1.0) if ring is None else ring[first]
     table["start"], table["stop"] = time[spans[:, 0]], time[spans[:, 1] - 1]
     measure_pace(time, timeline.theta, timeline.phi, spans, table)
     return table
@@ -56,7 +61,9 @@ class BatchBinner:
         nside: int,
         frame: str,
         motion: Motion,
+        baseline_s: float = 0.0,
     ) -> None:
+        self._baseline_s = baseline_s
         self._timeline, self._detector, self._frame = timeline, detector, frame
         self._part = part = slice(spans[0, 0], spans[-1, 1])
         self._table, self._spans = table, spans - part.start
@@ -95,8 +102,10 @@ class BatchBinner:
         if fault >= 0:
             fault += self._part.start
             theta, phi, psi = timeline.theta[fault], timeline.phi[fault], timeline.psi[fault]
+            ring = timeline.ring
+            where = f"at {timeline.time[fault]:.6f} s" if ring is None else f"ring {ring[fault]}"
             raise PolkapixError(
-                f"{detector.name}, ring {timeline.ring[fault]}: the angles θ = {theta:.6g}, φ = "
+                f"{detector.name}, {where}: the angles θ = {theta:.6g}, φ = "
                 f"{phi:.6g}, ψ = {psi:.6g} are out of range. θ is the colatitude, from 0 to π "
                 "radians: state the angles' unit, or flag the sample"
             )
@@ -104,9 +113,19 @@ class BatchBinner:
             column.resize(bounds[-1], refcheck=False)
         columns = {name: means[c, : bounds[-1]].copy() for c, name in enumerate(timeline.columns)}
         nside, has_dipole, unit = stretch.nside, timeline.velocity is not None, timeline.unit
-        return Rings(
+        plain = Rings(
             detector, nside, self._frame, has_dipole, unit, table, bounds, entries, columns
         )
+        made = refined(plain, self._baseline_s, partial(self._samples, stretch))
+        return replace(made, unnumbered=True) if timeline.ring is None else made
+
+    def _samples(self, stretch: _Stretch, ring: int) -> RingSamples:
+        time, theta, phi, psi, signal, flag, columns, matrix, rotated, motion, nside = stretch
+        own = slice(*self._spans[ring])
+        located, angles = Located.empty(own.stop - own.start), (theta[own], phi[own], psi[own])
+        locate_angles(time[own], *angles, matrix, rotated, motion, nside, located)
+        samples = Samples(located.pixel, signal[own], flag[own], located, motion.time.size > 0)
+        return RingSamples(samples, time[own], np.ascontiguousarray(columns[:, own]))
 
     def spikes(
         self, dropped: np.ndarray | None, table: np.ndarray

@@ -8,6 +8,7 @@ import numpy as np
 from polkapix.errors import PolkapixError
 from polkapix.kernels.compiled import kernel
 from polkapix.limits import MAX_RINGS
+from polkapix.rings.stretches import find_stretches
 from polkapix.timelines.timeline import Timeline
 
 # Short rings are taken together, to spread the cost of a call; long ones are cut, to bound memory.
@@ -16,10 +17,12 @@ _LONGEST_BATCH = 1 << 20
 _SCANNED_AT_ONCE = 256
 
 
-def batches_of(timeline: Timeline) -> Iterator[tuple[Timeline, np.ndarray]]:
+def batches_of(
+    timeline: Timeline, baseline_s: float = 0.0
+) -> Iterator[tuple[Timeline, np.ndarray]]:
     """For each stretch: the timeline, and the first and past-the-last sample of its rings."""
-    spans, interrupted = _ring_spans(timeline)
-    if interrupted:
+    spans, interrupted = _ring_spans(timeline, baseline_s)
+    if interrupted and timeline.ring is not None:
         repointing = timeline.ring < 0
         flag = repointing if timeline.flag is None else repointing | timeline.flag
         timeline = replace(timeline, flag=flag)
@@ -30,21 +33,37 @@ def batches_of(timeline: Timeline) -> Iterator[tuple[Timeline, np.ndarray]]:
         stop = min(spans[end - 1, 1], start + _LONGEST_BATCH)
         yield timeline, np.minimum(spans[ring:end], stop)
         if stop < spans[end - 1, 1]:
-            spans[ring, 0] = stop + np.argmax(timeline.ring[stop : spans[ring, 1]] >= 0)
+            spans[ring, 0] = stop
+            if timeline.ring is not None:
+                spans[ring, 0] += np.argmax(timeline.ring[stop : spans[ring, 1]] >= 0)
         else:
             ring = end
 
 
-def _ring_spans(timeline: Timeline) -> tuple[np.ndarray, bool]:
+def _ring_spans(timeline: Timeline, baseline_s: float) -> tuple[np.ndarray, bool]:
     time, ring = timeline.time, timeline.ring
-    spans = np.empty((min(time.size, MAX_RINGS), 2), np.int64)
-    count, interrupted, fault = _find_spans(time, ring, spans)
+    if ring is not None:
+        spans = np.empty((min(time.size, MAX_RINGS), 2), np.int64)
+        count, interrupted, fault = _find_spans(time, ring, spans)
+    elif baseline_s:
+        spans, fault = find_stretches(time, baseline_s)
+        count, interrupted = len(spans), False
+    else:
+        raise PolkapixError(
+            "the timeline has no ring numbers: give them, or give baseline_s, such as 4, for a "
+            "scan that does not repeat its circles"
+        )
     if fault < 0:
         return spans[:count], interrupted
-    if not np.isfinite(time[fault]) or (fault and not time[fault] > time[fault - 1]):
+    if (
+        ring is None
+        or not np.isfinite(time[fault])
+        or (fault and not time[fault] > time[fault - 1])
+    ):
+        where = "" if ring is None else f" in ring {ring[fault]}"
         raise PolkapixError(
-            f"times must increase, but {time[fault]:.6f} s follows {time[max(fault - 1, 0)]:.6f} s "
-            f"in ring {ring[fault]}: sort the samples and drop repeated times"
+            f"times must increase, but {time[fault]:.6f} s follows {time[max(fault - 1, 0)]:.6f} s"
+            f"{where}: sort the samples and drop repeated times"
         )
     if ring[fault] < (previous := ring[spans[count - 1, 0]]):
         raise PolkapixError(

@@ -48,7 +48,7 @@ def find_slots(pixel: np.ndarray, nside: int, directory: np.ndarray) -> Slots:
     while count < 0:
         count = _visit(pixel, np.empty((1 << bits, 2), np.int32), bits, of_sample, seen)
         bits += 2
-    return Slots(of_sample, seen[:count], _sort_order(seen[:count], 12 * nside * nside))
+    return Slots(of_sample, seen[:count], sort_order(seen[:count], 12 * nside * nside))
 
 
 @kernel
@@ -95,7 +95,7 @@ def _visit(
 
 
 @kernel
-def _sort_order(keys: np.ndarray, limit: int) -> np.ndarray:
+def sort_order(keys: np.ndarray, limit: int) -> np.ndarray:
     """A radix sort: several times faster than argsort on keys this short."""
     source, target = np.empty(keys.size, np.int32), np.empty(keys.size, np.int32)
     for i in range(keys.size):

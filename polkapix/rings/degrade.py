@@ -7,6 +7,7 @@ import numpy as np
 from polkapix.errors import PolkapixError
 from polkapix.kernels.compiled import kernel
 from polkapix.kernels.threads import ordered_map, over_ranges
+from polkapix.rings.cells import regrouped, turning
 from polkapix.rings.rings import Entries, Rings, bounds_of
 from polkapix.sphere.pixels import nested_shift
 
@@ -17,7 +18,15 @@ def degrade(rings: Rings, nside: int) -> Rings:
         return replace(rings, entries=rings.entries._replace(hits=hits))
     if nside > rings.nside:
         raise PolkapixError(f"nside {nside} is finer than the rings' {rings.nside}: lower it")
-    shift, sizes = nested_shift(rings.nside, nside), np.empty(len(rings), np.int64)
+    shift = nested_shift(rings.nside, nside)
+    if rings.baseline_s:
+        return regrouped(rings, shift)
+    means = _plain_means(rings, nside, shift)
+    return regrouped(rings, shift, split) if (split := turning(means)).any() else means
+
+
+def _plain_means(rings: Rings, nside: int, shift: int) -> Rings:
+    sizes = np.empty(len(rings), np.int64)
     over_ranges(
         lambda a, b: _count(rings.entries.pixel, rings.bounds[a : b + 1], shift, sizes[a:b]),
         len(rings),

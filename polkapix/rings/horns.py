@@ -43,4 +43,5 @@ def in_step(
 
 
 def _same_samples(one: Timeline, other: Timeline) -> bool:
-    return np.array_equal(one.time, other.time, True) and np.array_equal(one.ring, other.ring)
+    same_rings = np.array_equal(np.asarray(one.ring), np.asarray(other.ring))
+    return same_rings and np.array_equal(one.time, other.time, True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
@@ -14,7 +15,9 @@ from polkapix.rings.batch_binner import BatchBinner, ring_rows
 from polkapix.rings.batches import batches_of
 from polkapix.rings.cuts import cut_rings
 from polkapix.rings.horns import horn_groups, in_step
-from polkapix.rings.rings import Rings, concatenate, whole_rings
+from polkapix.rings.joins import whole_rings
+from polkapix.rings.rings import Rings, concatenate
+from polkapix.rings.stretches import checked_baseline
 from polkapix.sphere.dipole import Motion
 from polkapix.sphere.frames import frame_named
 from polkapix.sphere.solar import solar_velocity
@@ -35,10 +38,19 @@ class Half:
 
     def of(self, table: np.ndarray, time: np.ndarray, spans: np.ndarray) -> np.ndarray:
         """Narrow the rings' (first, past the last) samples."""
-        middle = np.searchsorted(time, [self.middles[number] for number in table["number"]])
+        numbers, times = self._in_order
+        # A stretch that began in an earlier file has the number that it got there.
+        middle = np.searchsorted(
+            time, times[np.searchsorted(numbers, table["number"], "right") - 1]
+        )
         narrowed = spans.copy()
         narrowed[:, 1 - self.which] = np.clip(middle, spans[:, 0], spans[:, 1])
         return narrowed
+
+    @cached_property
+    def _in_order(self) -> tuple[np.ndarray, np.ndarray]:
+        numbers = sorted(self.middles)
+        return np.array(numbers), np.array([self.middles[number] for number in numbers])
 
 
 @overload
@@ -51,6 +63,7 @@ def make_rings(
     *,
     aberration_corrected: bool = False,
     cut_spikes: bool = True,
+    baseline_s: float | None = None,
 ) -> Rings: ...
 @overload
 def make_rings(
@@ -62,6 +75,7 @@ def make_rings(
     *,
     aberration_corrected: bool = False,
     cut_spikes: bool = True,
+    baseline_s: float | None = None,
 ) -> list[Rings]: ...
 def make_rings(
     timeline: Any,
@@ -72,6 +86,7 @@ def make_rings(
     *,
     aberration_corrected: bool = False,
     cut_spikes: bool = True,
+    baseline_s: float | None = None,
 ) -> Rings | list[Rings]:
     """Compress a timeline, or its chunks in time order, to one entry per ring and pixel.
 
@@ -82,6 +97,8 @@ def make_rings(
     solar_dipole: `planck2018`, `wmap5`, or (km/s, Galactic longitude, latitude in degrees).
     aberration_corrected: whether the pointing was corrected for the orbit's aberration.
     cut_spikes: whether to drop samples far from what the rest of their ring saw there.
+    baseline_s: the length of short baselines, for a scan that does not repeat its circles. The
+        timeline then needs no ring numbers.
     """
     alone = isinstance(detector, Detector)
     detectors = [detector] if isinstance(detector, Detector) else list(detector)
@@ -99,6 +116,7 @@ def make_rings(
             solar_dipole,
             aberration_corrected=aberration_corrected,
             cut_spikes=cut_spikes,
+            baseline_s=baseline_s,
         )
         if not together:
             name = detectors[horn[0]].name
@@ -134,12 +152,13 @@ def rings_of_horn(
     *,
     aberration_corrected: bool = False,
     cut_spikes: bool = True,
+    baseline_s: float | None = None,
 ) -> list[Rings]:
     """Each detector's rings from its chunks, with no sample that any of them drops.
 
     The list is empty if no sample is in a ring.
     """
-    nside = checked_nside(nside)
+    nside, length = checked_nside(nside), checked_baseline(baseline_s)
 
     def binner(detector: Detector, timeline: Timeline, spans: np.ndarray) -> BatchBinner:
         time, velocity = timeline.time[spans[0, 0] : spans[-1, 1]], timeline.velocity
@@ -152,7 +171,7 @@ def rings_of_horn(
         )
         table = ring_rows(timeline, spans)
         spans = half.of(table, timeline.time, spans) if half else spans
-        return BatchBinner(timeline, detector, table, spans, nside, target, motion)
+        return BatchBinner(timeline, detector, table, spans, nside, target, motion, length)
 
     def compress(batches: Sequence[tuple[Timeline, np.ndarray]]) -> list[Rings]:
         pairs = zip(detectors, batches, strict=True)
@@ -160,7 +179,7 @@ def rings_of_horn(
 
     def batches() -> Iterator[Sequence[tuple[Timeline, np.ndarray]]]:
         for stretch in in_step(chunks, detectors):
-            yield from zip(*map(batches_of, stretch), strict=True)
+            yield from zip(*(batches_of(chunk, length) for chunk in stretch), strict=True)
 
     names = ", ".join(detector.name for detector in detectors)
     made = progress(ordered_map(compress, batches()), f"rings of {names}")
@@ -168,9 +187,9 @@ def rings_of_horn(
 
 
 def _whole(blocks: Sequence[Rings]) -> Rings:
-    if len({(block.frame, block.has_dipole, block.unit) for block in blocks}) > 1:
+    if len({(block.frame, block.has_dipole, block.unit, block.unnumbered) for block in blocks}) > 1:
         name = blocks[0].detector.name
-        raise PolkapixError(f"{name}: chunks differ in frame, unit or having a velocity")
+        raise PolkapixError(f"{name}: chunks differ in frame, unit, or having a velocity or rings")
     return concatenate(list(whole_rings(blocks)))
 
 

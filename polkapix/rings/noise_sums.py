@@ -79,7 +79,7 @@ def measure_scatter(
         _between_turns(samples, room, apart, turns, gain, noise)
         for lag in range(lags):
             _squared_steps(noise, LAGS[lag], squares)
-            row.scatter[lag], row.scatter_count[lag] = _trimmed_mean(squares)
+            row.scatter[lag], row.scatter_count[lag] = trimmed_mean(squares)
     if row.scatter_count[0] < _LEAST_PAIRS:
         for lag in range(len(LAGS)):
             row.scatter[lag], row.scatter_count[lag] = 0, 0
@@ -154,7 +154,7 @@ def _squared_steps(noise: np.ndarray, lag: int, squares: np.ndarray) -> None:
 
 
 @kernel
-def _trimmed_mean(squares: np.ndarray) -> tuple[float, int]:
+def trimmed_mean(squares: np.ndarray) -> tuple[float, int]:
     """The mean and count, less the outliers and the zeros, which stand for no measurement."""
     rows, lanes = squares.reshape(-1, LANES), np.empty((1, LANES))
     while True:
@@ -189,6 +189,6 @@ def _retraced_scatter(samples: Samples, slot_count: int, stretches: int) -> tupl
     gain = ed / dd if dd else 0.0
     for k in range(count):
         squares[k] = (pairs[k, 1] - gain * pairs[k, 2]) ** 2 / pairs[k, 0]
-    mean, count = _trimmed_mean(squares)
+    mean, count = trimmed_mean(squares)
     # The fit has used up one pair.
     return (mean * count / max(count - 1, 1), max(count - 1, 0)) if dd else (mean, count)

@@ -1,6 +1,6 @@
-"""One detector's rings, and how parts of them join."""
+"""One detector's rings."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from polkapix.timelines.detector import Detector
 # In samples: where a ring measures the structure of its noise.
 LAGS = (1, 2, 3, 5, 8, 13, 21, 34)
 SUSPECTS = 6
+WIDEST_CIRCLE_RAD = 0.05
 # One row per ring. When parts of a ring join, the fields from `hits` on add up.
 RING_ROW = np.dtype(
     [
@@ -61,7 +62,7 @@ RING_ROW = np.dtype(
 # A coupling under 3e-6 K fits in 16 bits, as finely as the solar dipole does in 32.
 COUPLING_UNIT_K = 1e-10
 _FIELDS = tuple(RING_ROW.names or ())
-_ADDITIVE = _FIELDS[_FIELDS.index("hits") :]
+ADDITIVE_FIELDS = _FIELDS[_FIELDS.index("hits") :]
 
 
 def upgraded_table(table: np.ndarray) -> np.ndarray:
@@ -75,14 +76,19 @@ def upgraded_table(table: np.ndarray) -> np.ndarray:
     return upgraded
 
 
+def repeats_circle(table: np.ndarray) -> np.ndarray:
+    return (table["wander"] <= WIDEST_CIRCLE_RAD) & (table["spin_rate"] > 0)
+
+
 def coupling_type(motion: Motion) -> np.dtype:
     """16 bits do, but for the highest frequencies."""
     return np.dtype(np.int16 if motion.largest_coupling() < 2**15 * COUPLING_UNIT_K else np.int32)
 
 
 class Entries(NamedTuple):
-    """One element per (ring, pixel), sorted by ring and then pixel: hits, and means over them.
+    """Hits, and means over them, sorted by ring and then pixel.
 
+    A ring has one entry in a pixel, unless it has short baselines or its angle turns; see `cells`.
     `signal` is less the ring's level. `solar`, `moving` and `coupling` are the terms of
     `sphere.dipole.dipoles`, the last in COUPLING_UNIT_K. Files may hold `hits` in 16 bits.
     """
@@ -110,6 +116,9 @@ class Rings:
     """Ring i has the row table[i] and the entries bounds[i]:bounds[i + 1].
 
     columns: further single-precision means for each entry, by name.
+    baseline_s: the length of the short baselines, or 0 for none.
+    segment: with those, the one that each entry lies in, counted from its ring's start.
+    unnumbered: whether the rings are stretches that were found from the times.
     """
 
     detector: Detector
@@ -121,6 +130,9 @@ class Rings:
     bounds: np.ndarray = field(repr=False)
     entries: Entries = field(repr=False)
     columns: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    baseline_s: float = 0.0
+    segment: np.ndarray | None = field(default=None, repr=False)
+    unnumbered: bool = False
 
     def __len__(self) -> int:
         return self.table.size
@@ -140,7 +152,10 @@ class Rings:
         """Some of the entries, with the table and bounds that describe them."""
         entries, columns = self.entries.take(which), self.columns
         columns = {name: values[which] for name, values in columns.items()}
-        return replace(self, table=table, bounds=bounds, entries=entries, columns=columns)
+        segment = None if self.segment is None else self.segment[which]
+        return replace(
+            self, table=table, bounds=bounds, entries=entries, columns=columns, segment=segment
+        )
 
 
 def joined_tables(tables: Sequence[np.ndarray]) -> np.ndarray:
@@ -162,6 +177,7 @@ def concatenate(blocks: Sequence[Rings]) -> Rings:
             f"{blocks[0].detector.name}: parts of its timeline differ in their columns: "
             "give every part the same ones"
         )
+    segments = [block.segment for block in blocks if block.segment is not None]
     fields = list(zip(*(block.entries for block in blocks), strict=True))
     bounds = bounds_of(np.concatenate([np.diff(block.bounds) for block in blocks]))
     entries = _in_one_buffer(bounds[-1], [np.result_type(*{a.dtype for a in f}) for f in fields])
@@ -171,6 +187,7 @@ def concatenate(blocks: Sequence[Rings]) -> Rings:
         table=joined_tables([block.table for block in blocks]),
         bounds=bounds,
         entries=entries,
+        segment=np.concatenate(segments) if segments else None,
         columns={name: np.concatenate([block.columns[name] for block in blocks]) for name in names},
     )
 
@@ -180,83 +197,3 @@ def _in_one_buffer(size: int, kinds: Sequence[np.dtype]) -> Entries:
     starts = bounds_of(np.array([-(-size * kind.itemsize // 64) * 64 for kind in kinds]))
     buffer = np.empty(starts[-1], np.uint8)
     return Entries(*(np.ndarray(size, kind, buffer, starts[k]) for k, kind in enumerate(kinds)))
-
-
-def whole_rings(blocks: Iterable[Rings]) -> Iterator[Rings]:
-    """Pass on blocks that follow each other in time, joining the rings that they cut."""
-    held: Rings | None = None
-    for block in blocks:
-        if not len(block):
-            continue
-        if held is not None:
-            check_order(held.table[-1], block.table[0])
-            if held.table["number"][-1] == block.table["number"][0]:
-                if len(held) > 1:
-                    yield held.part(0, len(held) - 1)
-                held = _joined(held.part(len(held) - 1, len(held)), block.part(0, 1))
-                if not len(block := block.part(1, len(block))):
-                    continue
-            yield held
-        held = block
-    if held is not None:
-        yield held
-
-
-def check_order(earlier: np.void, later: np.void) -> None:
-    if later["start"] <= earlier["stop"]:
-        raise PolkapixError(
-            f"times overlap or repeat at {later['start']:.6f} s, in ring {later['number']}: "
-            "give each stretch of time once, in order"
-        )
-    if later["number"] < earlier["number"]:
-        raise PolkapixError(
-            f"ring {later['number']} comes after ring {earlier['number']}: ring numbers must not "
-            "decrease with time, nor start again in each file"
-        )
-
-
-def _joined(first: Rings, second: Rings) -> Rings:
-    both = concatenate([first, second])
-    table = both.table[[np.argmax(both.table["hits"])]]
-    table["start"], table["stop"] = first.table["start"], second.table["stop"]
-    for name in _ADDITIVE:
-        table[name] = both.table[name].sum()
-    table["level"] = both.table["level"] @ both.table["hits"] / max(table["hits"][0], 1)
-    table["wander"] = _joint_wander(both.table)
-    table["brightest"], counts = both.table["brightest"].max(), both.table["scatter_count"]
-    table["scatter_count"] = counts.sum(axis=0)
-    table["scatter"] = (both.table["scatter"] * counts).sum(axis=0) / counts.sum(axis=0).clip(1)
-
-    pixel, slot = np.unique(both.entries.pixel, return_inverse=True)
-    hits = np.bincount(slot, both.entries.hits)
-
-    _join_suspects(both.table, pixel[hits == 1], table[0])
-
-    def mean(values: np.ndarray) -> np.ndarray:
-        return np.bincount(slot, values * (both.entries.hits * 1.0)) / hits
-
-    shift = np.repeat(both.table["level"] - table["level"], np.diff(both.bounds))
-    means = [mean(values) for values in (both.entries.signal + shift, *both.entries[3:])]
-    entries = Entries.empty(pixel.size, both.entries.coupling.dtype)
-    for column, values in zip(entries, [pixel, hits, *means[:-1], means[-1].round()], strict=True):
-        column[:] = values
-    columns = {name: mean(values).astype(np.float32) for name, values in both.columns.items()}
-    bounds = np.array([0, pixel.size])
-    return replace(both, table=table, bounds=bounds, entries=entries, columns=columns)
-
-
-def _join_suspects(parts: np.ndarray, lone_pixels: np.ndarray, row: np.void) -> None:
-    pixel = parts["suspect_pixel"].ravel()
-    size = parts["suspect_size"].ravel() * np.isin(pixel, lone_pixels)
-    largest = np.argsort(-size)[:SUSPECTS]
-    row["suspect_pixel"], row["suspect_size"] = pixel[largest], size[largest]
-    row["alone"], row["contrast"] = lone_pixels.size, parts["contrast"].max()
-
-
-def _joint_wander(parts: np.ndarray) -> float:
-    """Two parts' axes are compared only if each part has turned far enough to know its own."""
-    turned = (parts["stop"] - parts["start"]) * parts["spin_rate"]
-    if turned.min() < np.pi or not parts["hits"].all():
-        return float(parts["wander"][np.argmax(parts["hits"])])
-    apart = float(np.linalg.norm(np.cross(*parts["axis"])))
-    return float(max(parts["wander"].max(), np.arcsin(min(apart, 1))))

@@ -9,7 +9,9 @@ import numpy as np
 from polkapix.errors import PolkapixError, listing
 from polkapix.limits import MAX_DETECTORS, MAX_RINGS
 from polkapix.rings.degrade import degrade
-from polkapix.rings.rings import Rings, bounds_of, joined_tables, upgraded_table, whole_rings
+from polkapix.rings.joins import whole_rings
+from polkapix.rings.rings import Rings, bounds_of, joined_tables, upgraded_table
+from polkapix.rings.stretches import baseline_counts, check_baseline_count
 from polkapix.rings.suspects import dropped_pixels, without
 from polkapix.timelines.detector import Detector, horn_of
 
@@ -24,11 +26,13 @@ class Baselines:
     """One row per detector and ring: the things that have an offset.
 
     Detector d has the rows table[bounds[d]:bounds[d + 1]], in time order.
+    baseline_s: the length of the short baselines that the rings are cut in, or 0 for none.
     """
 
     names: tuple[str, ...]
     bounds: np.ndarray
     table: np.ndarray = field(repr=False)
+    baseline_s: float = 0.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "table", upgraded_table(self.table))
@@ -53,6 +57,11 @@ class Baselines:
     def rank(self) -> np.ndarray:
         """Each baseline's place in `ring_numbers`."""
         return np.searchsorted(self.ring_numbers, self.ring)
+
+    @cached_property
+    def segment_bounds(self) -> np.ndarray:
+        """Row i has the short baselines segment_bounds[i]:segment_bounds[i + 1]."""
+        return bounds_of(baseline_counts(self.table, self.baseline_s))
 
     def of(self, detector: int) -> slice:
         return slice(int(self.bounds[detector]), int(self.bounds[detector + 1]))
@@ -100,7 +109,7 @@ class RingSet:
             rows, unit = [], ""
             for block in whole_rings(parts(d)):
                 rows.append(joined_tables([block.table]))  # A view would keep its file open.
-                kinds.add((block.nside, block.frame, block.has_dipole))
+                kinds.add((block.nside, block.frame, block.has_dipole, block.baseline_s))
                 unit = block.unit
             tables.append(joined_tables(rows))
             units.append(unit)
@@ -111,9 +120,14 @@ class RingSet:
         _require_samples(table)
         if len(kinds) > 1:
             raise PolkapixError(
-                f"all rings must share (nside, frame, dipole), but they have {listing(kinds)}"
+                "all rings must share (nside, frame, dipole, baseline_s), but they have "
+                f"{listing(kinds)}"
             )
-        baselines = Baselines(names, bounds_of(np.array([t.size for t in tables])), table)
+        nside, frame, has_dipole, baseline_s = kinds.pop()
+        bounds = bounds_of(np.array([t.size for t in tables]))
+        baselines = Baselines(names, bounds, table, baseline_s)
+        if baseline_s:
+            check_baseline_count(baselines.segment_bounds[-1], baseline_s)
 
         def blocks() -> Iterator[Block]:
             for d, detector in enumerate(detectors):
@@ -123,7 +137,8 @@ class RingSet:
                         yield first, without(block, lone_spikes[d] - [first - start, 0])
                         first += len(block)
 
-        return cls(tuple(detectors), baselines, *kinds.pop(), tuple(units), blocks)._less_dead()
+        made = cls(tuple(detectors), baselines, nside, frame, has_dipole, tuple(units), blocks)
+        return made._less_dead()
 
     def _less_dead(self) -> "RingSet":
         table, dead = self.baselines.table, _dead_rings(self.baselines, self.has_dipole)

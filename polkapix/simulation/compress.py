@@ -12,6 +12,7 @@ from polkapix.rings.binning import Slots, bin_ring, find_slots, slot_directory
 from polkapix.rings.cuts import cut_rings
 from polkapix.rings.horns import horn_groups
 from polkapix.rings.make import Half
+from polkapix.rings.refine import RingSamples, refined
 from polkapix.rings.rings import RING_ROW, Entries, Rings, concatenate, coupling_type, joined_tables
 from polkapix.rings.samples import Samples
 from polkapix.rings.spikes import mark_spikes
@@ -42,6 +43,7 @@ class Compression(NamedTuple):
     half: Half | None = None
     cut_spikes: bool = True
     by_horn: bool = False
+    baseline_s: float = 0.0
 
 
 def simulated_rings(
@@ -71,8 +73,8 @@ def simulated_rings(
                 samples = Samples(
                     slots.of_sample, signal, flag, located, wanted.motion.time.size > 0
                 )
-                detector = wanted.detectors[d]
-                binners.append(_Binner(wanted, detector, turns[d], coupling, table, samples, slots))
+                own = wanted.detectors[d], turns[d], coupling, table, samples, slots
+                binners.append(_Binner(wanted, *own, lambda: scan.times(ring)[part]))
             made.update(zip(group, cut_rings(binners, wanted.cut_spikes), strict=True))
         return [made[d] for d in everyone]
 
@@ -91,6 +93,7 @@ class _Binner:
     table: np.ndarray
     samples: Samples
     slots: Slots
+    times: Callable[[], np.ndarray]
 
     def unusable(self) -> np.ndarray:
         return self.samples.flag | ~np.isfinite(self.samples.signal)
@@ -104,7 +107,12 @@ class _Binner:
         size = bin_ring(samples, self.slots, self.turn, True, table[0], entries, 0)
         nside, frame, unit = self.wanted.nside, self.wanted.frame, self.wanted.unit
         bounds, entries = np.array([0, size]), entries.take(slice(size))
-        return Rings(self.detector, nside, frame, samples.has_dipole, unit, table, bounds, entries)
+        plain = Rings(self.detector, nside, frame, samples.has_dipole, unit, table, bounds, entries)
+
+        def given(_: int) -> RingSamples:
+            return RingSamples(samples, self.times(), np.empty((0, 0)), complex(self.turn))
+
+        return refined(plain, self.wanted.baseline_s, given)
 
     def spikes(
         self, dropped: np.ndarray | None, table: np.ndarray

@@ -4,10 +4,9 @@ import numpy as np
 
 from polkapix.errors import PolkapixError
 from polkapix.kernels.compiled import kernel
+from polkapix.rings.rings import repeats_circle
 from polkapix.rings.ringset import Baselines
 from polkapix.sphere.trig import quarter_turns
-
-WIDEST_CIRCLE_RAD = 0.05
 
 
 def circle_bases(baselines: Baselines) -> np.ndarray:
@@ -20,8 +19,7 @@ def circle_bases(baselines: Baselines) -> np.ndarray:
 
 
 def is_circle(baselines: Baselines) -> np.ndarray:
-    table = baselines.table
-    return (table["wander"] <= WIDEST_CIRCLE_RAD) & (table["spin_rate"] > 0)
+    return repeats_circle(baselines.table)
 
 
 def require_circles(baselines: Baselines, key: str, cure: str) -> None:

@@ -14,11 +14,11 @@ from polkapix.kernels.compiled import inlined, kernel
 from polkapix.kernels.prefetch import prefetch, upcoming
 from polkapix.kernels.threads import ordered_map, over_ranges
 from polkapix.progress import progress
-from polkapix.rings.rings import COUPLING_UNIT_K, Entries, bounds_of
+from polkapix.rings.rings import COUPLING_UNIT_K, Entries, Rings, bounds_of
 from polkapix.rings.ringset import Baselines, RingSet
 from polkapix.solve.circles import circle_bases
 from polkapix.solve.harmonics import arc_of
-from polkapix.solve.views import PixelView
+from polkapix.solve.views import PixelView, segments_of
 from polkapix.sphere.pixels import nested_shift, pixel_count
 
 # The solver reads GEOMETRY at every step, and DATA once. hits_q and hits_u are the sums of ε cos 2ψ
@@ -45,6 +45,7 @@ class SortedEntries:
 
     efficiency: by detector.
     columns: (len(column_names), entries), the further means that the rings carry.
+    segment: each entry's place among all short baselines, if the rings have those.
     """
 
     nside: int
@@ -59,6 +60,7 @@ class SortedEntries:
     data: np.ndarray = field(repr=False)
     column_names: tuple[str, ...]
     columns: np.ndarray = field(repr=False)
+    segment: np.ndarray | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return self.geometry.size
@@ -71,7 +73,8 @@ class SortedEntries:
 
         def apply(pixels: tuple[int, int]) -> Result:
             own = self.pixels[slice(*pixels)], self.start[pixels[0] : pixels[1] + 1]
-            return function(PixelView(self.nside, *own, self.geometry, self.data, columns))
+            arrays = self.geometry, self.data, columns, self.segment
+            return function(PixelView(self.nside, *own, *arrays))
 
         return ordered_map(apply, pairwise(cuts.tolist()))
 
@@ -104,16 +107,39 @@ class SortedEntries:
 
 def sort_by_pixel(rings: RingSet, nside: int) -> SortedEntries:
     """Degrade and sort in two passes, one to count and one to fill, holding a block at a time."""
-    npix, shift = pixel_count(nside), nested_shift(rings.nside, nside)
-    cursor = np.zeros(npix, np.int64)
-    for _, block in rings.blocks():
-        over_ranges(partial(_count, block.entries.pixel, block.bounds, shift, cursor), npix)
+    coarse = rings.degraded(nside)
+    # Most rings have one entry in a coarse pixel, and these are counted without being degraded.
+    entries = None if rings.baselines.baseline_s else _sorted(coarse, rings)
+    entries = _sorted(coarse, coarse) if entries is None else entries
+    assert entries is not None
+    return entries
+
+
+def _counts(rings: RingSet, nside: int) -> tuple[np.ndarray, dict[int, int]]:
+    """The entries in each pixel, and in each block."""
+    counts, shift = np.zeros(pixel_count(nside), np.int64), nested_shift(rings.nside, nside)
+
+    def count(block: Rings) -> int:
+        found, inputs = [0], (block.entries.pixel, block.bounds, shift, counts)
+        over_ranges(lambda low, high: found.append(_count(*inputs, low, high)), counts.size)
+        return sum(found)
+
+    return counts, {first: count(block) for first, block in rings.blocks()}
+
+
+def _sorted(rings: RingSet, counted: RingSet) -> SortedEntries | None:
+    """None if the finer rings that were counted did not foretell these."""
+    nside, baselines = rings.nside, rings.baselines
+    (cursor, sizes), npix = _counts(counted, nside), pixel_count(nside)
     pixels = np.flatnonzero(cursor)
     start = bounds_of(cursor[pixels])
     cursor[pixels] = start[:-1]
     geometry, data = np.empty(start[-1], GEOMETRY), np.empty(start[-1], DATA)
     names, columns = None, np.empty((0, start[-1]), np.float32)
-    for first, block in progress(rings.degraded(nside).blocks(), "sorting rings by pixel"):
+    segment = np.empty(start[-1], np.uint32) if baselines.baseline_s else None
+    for first, block in progress(rings.blocks(), "sorting rings by pixel"):
+        if block.bounds[-1] != sizes[first]:
+            return None
         if names is None:
             names = tuple(block.columns)
             columns = np.empty((len(names), start[-1]), np.float32)
@@ -125,7 +151,9 @@ def sort_by_pixel(rings: RingSet, nside: int) -> SortedEntries:
         further = np.array([block.columns[name] for name in names], np.float32)
         source = block.entries, further.reshape(len(names), block.bounds[-1]), block.bounds
         labels = first, float(block.detector.efficiency)
-        over_ranges(partial(_fill, *source, *labels, cursor, geometry, data, columns), npix)
+        own = segments_of(block, baselines, np.arange(first, first + len(block)))
+        target = cursor, geometry, data, columns, segment
+        over_ranges(partial(_fill, *source, own, *labels, *target), npix)
     return SortedEntries(
         nside=nside,
         frame=rings.frame,
@@ -139,6 +167,7 @@ def sort_by_pixel(rings: RingSet, nside: int) -> SortedEntries:
         data=data,
         column_names=names or (),
         columns=columns,
+        segment=segment,
     )
 
 
@@ -154,7 +183,8 @@ def first_at_least(pixel: np.ndarray, low: int, high: int, value: int) -> int:
 @kernel
 def _count(
     pixel: np.ndarray, bounds: np.ndarray, shift: int, counts: np.ndarray, low: int, high: int
-) -> None:
+) -> int:
+    total = 0
     for r in range(bounds.size - 1):
         previous = -1
         for i in range(
@@ -162,8 +192,10 @@ def _count(
             first_at_least(pixel, bounds[r], bounds[r + 1], high << shift),
         ):
             parent = pixel[i] >> shift
-            counts[np.uintp(parent)] += parent != previous
-            previous = parent
+            new = (parent != previous) | (shift == 0)
+            counts[np.uintp(parent)] += new
+            total, previous = total + new, parent
+    return total
 
 
 @kernel
@@ -171,12 +203,14 @@ def _fill(
     entries: Entries,
     further: np.ndarray,
     bounds: np.ndarray,
+    own_segment: np.ndarray | None,
     first_baseline: int,
     efficiency: float,
     cursor: np.ndarray,
     geometry: np.ndarray,
     data: np.ndarray,
     columns: np.ndarray,
+    segment: np.ndarray | None,
     low: int,
     high: int,
 ) -> None:
@@ -201,6 +235,8 @@ def _fill(
             what.moving, what.coupling = moving[i], coupling[i] * COUPLING_UNIT_K
             for k in range(len(columns)):
                 columns[k, place] = further[k, i]
+            if segment is not None and own_segment is not None:
+                segment[place] = own_segment[i]
 
 
 @inlined

@@ -8,6 +8,7 @@ import numpy as np
 
 from polkapix.kernels.compiled import kernel
 from polkapix.rings.rings import COUPLING_UNIT_K, Rings
+from polkapix.rings.ringset import Baselines
 from polkapix.solve.circles import spin_phases
 from polkapix.sphere.pixels import nested_shift, pixel_centres
 from polkapix.sphere.resample import nside_of
@@ -45,6 +46,10 @@ class EntryView(ABC):
         """Of the pixels in `pixel_runs`."""
         return pixel_centres(self.pixel_runs[0], self.nside)
 
+    @abstractmethod
+    def segments(self, baselines: Baselines) -> np.ndarray | None:
+        """Each entry's place among the short baselines that were solved, if it has one."""
+
     def seen(self, stokes: np.ndarray) -> np.ndarray:
         """What each entry sees of a NESTED map of I, Q and U that is no finer than the entries."""
         shift = nested_shift(self.nside, nside_of(stokes))
@@ -81,7 +86,7 @@ class RingView(EntryView):
     coupling_unit = COUPLING_UNIT_K
 
     def __init__(self, rings: Rings, rows: np.ndarray) -> None:
-        self._rings, entries = rings, rings.entries
+        self._rings, self._rows, entries = rings, rows, rings.entries
         self.nside, self.columns = rings.nside, rings.columns
         self.baseline = np.repeat(rows.astype(np.uint32), np.diff(rings.bounds))
         self.signal, self.solar = entries.signal, entries.solar
@@ -95,6 +100,16 @@ class RingView(EntryView):
     @cached_property
     def pixel_runs(self) -> tuple[np.ndarray, np.ndarray]:
         return self._rings.entries.pixel, np.arange(self.signal.size + 1)
+
+    def segments(self, baselines: Baselines) -> np.ndarray | None:
+        return segments_of(self._rings, baselines, self._rows)
+
+
+def segments_of(rings: Rings, baselines: Baselines, rows: np.ndarray) -> np.ndarray | None:
+    if rings.segment is None:
+        return None
+    firsts = baselines.segment_bounds[rows].astype(np.uint32)
+    return np.repeat(firsts, np.diff(rings.bounds)) + rings.segment
 
 
 class PixelView(EntryView):
@@ -110,9 +125,10 @@ class PixelView(EntryView):
         geometry: np.ndarray,
         data: np.ndarray,
         columns: Mapping[str, np.ndarray],
+        segment: np.ndarray | None = None,
     ) -> None:
         self.nside, self.place = nside, slice(int(start[0]), int(start[-1]))
-        self._pixels, self._start = pixels, start
+        self._pixels, self._start, self._segment = pixels, start, segment
         self._geometry, data = geometry[self.place], data[self.place]
         self.baseline, self.hits = self._geometry["segment"], self._geometry["hits"]
         self.signal, self.solar = data["signal"], data["solar"]
@@ -126,3 +142,6 @@ class PixelView(EntryView):
     @cached_property
     def pixel_runs(self) -> tuple[np.ndarray, np.ndarray]:
         return self._pixels, self._start - self._start[0]
+
+    def segments(self, baselines: Baselines) -> np.ndarray | None:
+        return None if self._segment is None else self._segment[self.place]

@@ -19,7 +19,8 @@ def doppler(direction, km_s):
     return T0 * (np.sqrt(1 - (beta**2).sum(-1)) / (1 - (beta * direction).sum(-1)) - 1)
 
 
-def timelines(seed=0, rings=8, samples=150, nside=2, noise=1.0):
+def timelines(seed=0, rings=8, samples=150, nside=2, noise=1.0, turning=False):
+    """Unless it is `turning`, the angle is steady enough for one entry in each ring and pixel."""
     random = np.random.default_rng(seed)
     sky = random.standard_normal((3, 12 * nside**2)) * [[1e-4], [1e-5], [1e-5]]
     time = np.arange(rings * samples) * 10.0
@@ -30,6 +31,8 @@ def timelines(seed=0, rings=8, samples=150, nside=2, noise=1.0):
     for efficiency, sigma, gain in zip(EFFICIENCIES, SIGMAS, GAINS, strict=True):
         theta = np.arccos(random.uniform(-1, 1, time.size))
         phi, psi = random.uniform(-np.pi, 2 * np.pi, (2, time.size))
+        cell = np.arange(time.size) // samples * 12 + hp.ang2pix(1, theta, phi, nest=True)
+        psi = psi if turning else psi[cell % psi.size] + 0.005 * psi
         i, q, u = sky[:, hp.ang2pix(nside, theta, phi, nest=True)]
         seen = i + efficiency * (q * np.cos(2 * psi) + u * np.sin(2 * psi))
         seen += doppler(hp.ang2vec(theta, phi), SOLAR + velocity)

@@ -1,0 +1,111 @@
+"""Joining the parts of a ring that chunks or files have cut."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from polkapix.errors import PolkapixError
+from polkapix.rings.cells import regrouped, turning
+from polkapix.rings.rings import ADDITIVE_FIELDS, SUSPECTS, Entries, Rings, concatenate
+from polkapix.rings.stretches import grid_index, runs_on
+
+
+def whole_rings(blocks: Iterable[Rings]) -> Iterator[Rings]:
+    """Pass on blocks that follow each other in time, joining the rings that they cut."""
+    held: Rings | None = None
+    for block in blocks:
+        if not len(block):
+            continue
+        if held is not None:
+            check_order(held.table[-1], block.table[0])
+            if _is_one_ring(held, block):
+                if len(held) > 1:
+                    yield held.part(0, len(held) - 1)
+                held = _joined(held.part(len(held) - 1, len(held)), block.part(0, 1))
+                if not len(block := block.part(1, len(block))):
+                    continue
+            yield held
+        held = block
+    if held is not None:
+        yield held
+
+
+def _is_one_ring(earlier: Rings, later: Rings) -> bool:
+    last, first = earlier.table[-1], later.table[0]
+    if earlier.unnumbered and later.unnumbered:
+        return runs_on(last["stop"], first["start"], later.baseline_s)
+    return bool(last["number"] == first["number"])
+
+
+def check_order(earlier: np.void, later: np.void) -> None:
+    if later["start"] <= earlier["stop"]:
+        raise PolkapixError(
+            f"times overlap or repeat at {later['start']:.6f} s, in ring {later['number']}: "
+            "give each stretch of time once, in order"
+        )
+    if later["number"] < earlier["number"]:
+        raise PolkapixError(
+            f"ring {later['number']} comes after ring {earlier['number']}: ring numbers must not "
+            "decrease with time, nor start again in each file"
+        )
+
+
+def _joined(first: Rings, second: Rings) -> Rings:
+    both = concatenate([first, second])
+    table = both.table[[np.argmax(both.table["hits"])]]
+    table["start"], table["stop"] = first.table["start"], second.table["stop"]
+    table["number"] = first.table["number"]
+    for name in ADDITIVE_FIELDS:
+        table[name] = both.table[name].sum()
+    table["level"] = both.table["level"] @ both.table["hits"] / max(table["hits"][0], 1)
+    table["wander"] = _joint_wander(both.table)
+    table["brightest"], counts = both.table["brightest"].max(), both.table["scatter_count"]
+    table["scatter_count"] = counts.sum(axis=0)
+    table["scatter"] = (both.table["scatter"] * counts).sum(axis=0) / counts.sum(axis=0).clip(1)
+
+    pixel, slot = np.unique(both.entries.pixel, return_inverse=True)
+    hits = np.bincount(slot, both.entries.hits)
+
+    _join_suspects(both.table, pixel[hits == 1], table[0])
+    shift = np.repeat(both.table["level"] - table["level"], np.diff(both.bounds))
+    if both.baseline_s:
+        return _in_cells(both, table, shift)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.bincount(slot, values * (both.entries.hits * 1.0)) / hits
+
+    means = [mean(values) for values in (both.entries.signal + shift, *both.entries[3:])]
+    entries = Entries.empty(pixel.size, both.entries.coupling.dtype)
+    for column, values in zip(entries, [pixel, hits, *means[:-1], means[-1].round()], strict=True):
+        column[:] = values
+    columns = {name: mean(values).astype(np.float32) for name, values in both.columns.items()}
+    bounds = np.array([0, pixel.size])
+    plain = replace(both, table=table, bounds=bounds, entries=entries, columns=columns)
+    return _in_cells(both, table, shift) if turning(plain)[0] else plain
+
+
+def _in_cells(both: Rings, table: np.ndarray, shift: np.ndarray) -> Rings:
+    segment = both.segment
+    if segment is not None:
+        starts = grid_index(both.table["start"], both.baseline_s)
+        segment[both.bounds[1] :] += np.uint32(starts[1] - starts[0])
+    entries = both.entries._replace(signal=(both.entries.signal + shift).astype(np.float32))
+    return regrouped(replace(both, table=table, bounds=both.bounds[::2].copy(), entries=entries))
+
+
+def _join_suspects(parts: np.ndarray, lone_pixels: np.ndarray, row: np.void) -> None:
+    pixel = parts["suspect_pixel"].ravel()
+    size = parts["suspect_size"].ravel() * np.isin(pixel, lone_pixels)
+    largest = np.argsort(-size)[:SUSPECTS]
+    row["suspect_pixel"], row["suspect_size"] = pixel[largest], size[largest]
+    row["alone"], row["contrast"] = lone_pixels.size, parts["contrast"].max()
+
+
+def _joint_wander(parts: np.ndarray) -> float:
+    """Two parts' axes are compared only if each part has turned far enough to know its own."""
+    turned = (parts["stop"] - parts["start"]) * parts["spin_rate"]
+    if turned.min() < np.pi or not parts["hits"].all():
+        return float(parts["wander"][np.argmax(parts["hits"])])
+    apart = float(np.linalg.norm(np.cross(*parts["axis"])))
+    return float(max(parts["wander"].max(), np.arcsin(min(apart, 1))))

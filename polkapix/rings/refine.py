@@ -1,0 +1,68 @@
+"""Binning a ring again, where one entry for each pixel is too few."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from polkapix.kernels.compiled import kernel
+from polkapix.rings.cells import Cells, regrouped, turning
+from polkapix.rings.rings import COUPLING_UNIT_K, Rings, concatenate
+from polkapix.rings.samples import Samples, usable
+from polkapix.rings.stretches import check_stretches, grid_index, place_on_grid
+from polkapix.rings.window_noise import measure_windows
+
+
+class RingSamples(NamedTuple):
+    """`samples.located` holds their pixels. `columns` and `turn` are as `binning` takes them."""
+
+    samples: Samples
+    time: np.ndarray
+    columns: np.ndarray
+    turn: complex = 1 + 0j
+
+
+def refined(means: Rings, baseline_s: float, samples_of: Callable[[int], RingSamples]) -> Rings:
+    """From plain means: rings cut in short baselines, if any, and split where the angle turns."""
+    if baseline_s:
+        check_stretches(means.detector.name, means.table, baseline_s)
+        chosen = np.ones(len(means), bool)
+    elif not (chosen := turning(means)).any():
+        return means
+    parts = [means.part(r, r + 1) for r in range(len(means))]
+    for r in np.flatnonzero(chosen):
+        parts[r] = _in_cells(replace(parts[r], baseline_s=baseline_s), samples_of(r))
+    return concatenate(parts)
+
+
+def _in_cells(ring: Rings, given: RingSamples) -> Rings:
+    measure_windows(given.samples, ring.table[0])
+    each, step = Cells.empty(given.time.size, ring), ring.baseline_s or 1.0
+    first = grid_index(ring.table["start"], step)[0]
+    count = _as_entries(given, ring.table["level"][0], step, first, each)
+    return regrouped(each.into(ring, np.array([0, count])))
+
+
+@kernel
+def _as_entries(given: RingSamples, level: float, step: float, first: int, cells: Cells) -> int:
+    """An entry for each usable sample, in time order."""
+    (slot, signal, flag, located, has_dipole), time, columns, turn = given
+    (pixels, hits, signals, coss, sins, solars, movings, couplings), segment, means = cells
+    pixel, cos, sin, solar, moving, coupling = located
+    out = np.uintp(0)
+    for i in range(slot.size):
+        if not usable(slot[i], flag[i], signal[i]):
+            continue
+        pixels[out], hits[out], signals[out] = pixel[i], 1, signal[i] - level
+        coss[out] = cos[i] * turn.real - sin[i] * turn.imag
+        sins[out] = sin[i] * turn.real + cos[i] * turn.imag
+        solars[out] = solar[i] if has_dipole else np.float32(0)
+        movings[out] = moving[i] if has_dipole else np.float32(0)
+        couplings[out] = np.rint(coupling[i] * (1 / COUPLING_UNIT_K)) if has_dipole else 0.0
+        if segment.size:
+            segment[out] = place_on_grid(time[i], step) - first
+        for c in range(len(columns)):
+            means[c, out] = columns[c, i]
+        out += np.uintp(1)
+    return np.int64(out)  # type: ignore[return-value]
