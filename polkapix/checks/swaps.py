@@ -49,8 +49,9 @@ def _orthogonal_pairs(entries: SortedEntries) -> list[tuple[int, int]]:
         own = entries.geometry[entries.start[p] : entries.start[p + 1]]
         ring = np.unique(baselines.rank[own["segment"]], return_inverse=True)[1]
         weights = np.zeros((count, ring.max() + 1), complex)
-        turn = np.exp(1j * np.arctan2(own["hits_u"], own["hits_q"]))
-        weights[baselines.detector[own["segment"]], ring] = turn
+        place = baselines.detector[own["segment"]], ring
+        np.add.at(weights, place, own["hits_q"] + 1j * own["hits_u"])
+        weights /= np.maximum(np.abs(weights), 1e-30)
         products += (weights @ weights.conj().T).real
     opposite = products < -0.5 * np.diag(products)
     return [(int(a), int(b)) for a, b in np.argwhere(np.triu(opposite))]

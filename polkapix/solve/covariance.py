@@ -5,15 +5,18 @@ They are under white noise, and under the noise prior if the destriper has one.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from polkapix.kernels.lanes import LANES
+from polkapix.solve.baseline_operator import BaselineOperator
 from polkapix.solve.entries import SortedEntries
 from polkapix.solve.gains import Gains
 from polkapix.solve.offsets import Destriper
 from polkapix.solve.operator import OffsetOperator, in_lanes
+from polkapix.solve.short_baselines import ShortBaselines
 from polkapix.solve.sky_model import SkyModel
 from polkapix.solve.solvers import Cholesky, conjugate_gradient
 from polkapix.solve.stokes import MAX_CONDITION
@@ -23,7 +26,7 @@ if TYPE_CHECKING:
     from scipy import sparse
 
 _TOLERANCE, _TYPICAL_STEPS = 1e-8, 30
-_COLUMNS_AT_ONCE = 8 * LANES
+_COLUMNS_AT_ONCE, _NUMBERS_AT_ONCE = 8 * LANES, 1 << 26
 
 
 @dataclass(frozen=True)
@@ -62,12 +65,18 @@ def offset_covariance(destriper: Destriper, gains: Gains, bin_rings: int = 1) ->
     baselines, used = destriper.sky.entries.baselines, np.flatnonzero(operator.active)
     labels = baselines.detector * len(baselines) + baselines.rank // bin_rings
     _, first, bins, sizes = np.unique(labels[used], True, True, True)
-    rows = np.arange(operator.terms.size)[operator.terms.offset_rows][used]
-    mean = _sparse(1 / sizes[bins], rows, bins, (operator.terms.size, sizes.size))
-    solve = _solver(destriper, operator, sizes.size)
-    matrix = _by_columns(mean, lambda columns: mean.T @ solve(columns))
     row = np.full(len(baselines), -1)
     row[used] = bins
+    amplitude, ring, share = operator.terms.offset_shares()
+    amplitude, of_bin, share = (each[row[ring] >= 0] for each in (amplitude, row[ring], share))
+    mean = _sparse(share / sizes[of_bin], amplitude, of_bin, (operator.terms.size, sizes.size))
+    solve = _solver(destriper, operator, sizes.size)
+    matrix = _by_columns(mean, lambda columns: mean.T @ solve(columns))
+    if isinstance(operator, BaselineOperator):
+        # The solver has made the baselines sum to 0, and not the offsets.
+        alike = operator.group[used[first], None] == operator.group[used[first]]
+        centring = np.eye(sizes.size) - alike * sizes / (alike @ sizes)[:, None]
+        matrix = centring @ matrix @ centring.T
     rings = baselines.ring[used[first]], baselines.ring[used[first + sizes - 1]]
     detector = baselines.detector[used[first]]
     return OffsetCovariance(baselines.names, detector, *rings, row, (matrix + matrix.T) / 2)
@@ -77,23 +86,31 @@ def map_covariance(
     destriper: Destriper, gains: Gains, entries: SortedEntries, polarized: bool
 ) -> MapCovariance:
     """M⁻¹ + P F⁻¹ Pᵀ, where M = AᵀN⁻¹A and P = M⁻¹AᵀN⁻¹Γ, at the nside of `entries`."""
-    operator, geometry, size = destriper.operator(gains), entries.geometry, 3 if polarized else 1
-    per_hit = (gains.weight(entries.nside) * operator.active)[geometry["segment"]]
-    sums = np.column_stack([geometry[name] for name in ("hits", "hits_q", "hits_u")[:size]])
-    response = sums / sums[:, :1].astype(float)
-    products = (per_hit * sums[:, 0])[:, None, None] * response[:, :, None] * response[:, None, :]
+    operator, size = destriper.operator(gains), 3 if polarized else 1
+    weight = gains.weight(entries.nside) * operator.active
+    per_hit, response = _pointing(entries, weight, size)
+    products = (per_hit * entries.geometry["hits"])[:, None, None] * response[:, :, None]
+    products = products * response[:, None, :]
     normal = np.add.reduceat(products, entries.start[:-1])
     eigenvalues = np.linalg.eigvalsh(normal)
     solved = np.flatnonzero(eigenvalues[:, -1] < MAX_CONDITION * eigenvalues[:, 0])
     inverse, count = np.linalg.inv(normal[solved]), solved.size
 
     pixel_of = np.repeat(np.arange(len(normal)), np.diff(entries.start))
+    mapped, own = entries, destriper.sky.entries
+    if own.nside > entries.nside and _has_split_cells(entries):
+        # No fine entry belongs to any one of a coarse cell's, so the fine ones are mapped.
+        mapped, (per_hit, response) = own, _pointing(own, weight, size)
+        coarse = np.searchsorted(
+            entries.pixels, own.pixels >> nested_shift(own.nside, entries.nside)
+        )
+        pixel_of = np.repeat(coarse, np.diff(own.start))
     used = np.flatnonzero(np.isin(pixel_of, solved))
     place = np.searchsorted(solved, pixel_of[used])
     share = per_hit[used, None] * np.einsum("ei,eij->ej", response[used], inverse[place])
     column = place[:, None] + count * np.arange(size)
-    to_map = _sparse(share, np.repeat(used, size), column, (len(entries), size * count))
-    transfer = _hits_by_segment(destriper, entries) @ to_map
+    to_map = _sparse(share, np.repeat(used, size), column, (len(mapped), size * count))
+    transfer = _hits_by_segment(destriper, mapped) @ to_map
     solve, terms = _solver(destriper, operator, size * count), operator.terms
     matrix = _by_columns(transfer, lambda c: transfer.T @ terms.levels(solve(terms.totals(c))))
     diagonal = np.arange(count)
@@ -102,9 +119,28 @@ def map_covariance(
     return MapCovariance(entries.nside, entries.frame, stokes, pixel, matrix)
 
 
+def _pointing(
+    entries: SortedEntries, weight: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """By entry: its weight per hit, and its response to the first `size` of I, Q and U."""
+    geometry = entries.geometry
+    sums = np.column_stack([geometry[name] for name in ("hits", "hits_q", "hits_u")[:size]])
+    return weight[geometry["segment"]], sums / sums[:, :1].astype(float)
+
+
+def _has_split_cells(entries: SortedEntries) -> bool:
+    """Whether angles alone set some entries of one ring and pixel apart."""
+    repeated = np.diff(entries.geometry["segment"]) == 0
+    repeated[entries.start[1:-1] - 1] = False
+    return entries.segment is None and bool(repeated.any())
+
+
 def _hits_by_segment(destriper: Destriper, entries: SortedEntries) -> "sparse.csc_array":
     """(segments, entries). A coarse entry can span several segments, which finer ones show."""
     own, terms = destriper.sky.entries, destriper.terms
+    if isinstance(terms, ShortBaselines) and entries.segment is not None:
+        hits, shape = entries.geometry["hits"].astype(float), (terms.size, len(entries))
+        return _sparse(hits, entries.segment, np.arange(len(entries)), shape)
     if terms.baseline_of.size == len(own.baselines) or own.nside <= entries.nside:
         geometry = replace(destriper, sky=SkyModel(entries)).terms.geometry
         entry = np.arange(len(entries))
@@ -133,8 +169,9 @@ def _by_columns(
 ) -> np.ndarray:
     """The square result of a function of the columns, which are made dense a few at a time."""
     result = np.empty((matrix.shape[1],) * 2)
-    for first in range(0, len(result), _COLUMNS_AT_ONCE):
-        own = slice(first, first + _COLUMNS_AT_ONCE)
+    width = min(max(_NUMBERS_AT_ONCE // matrix.shape[0], 1), _COLUMNS_AT_ONCE)
+    for first in range(0, len(result), width):
+        own = slice(first, first + width)
         result[:, own] = function(matrix[:, own].toarray(order="C"))
     return result
 
@@ -151,4 +188,4 @@ def _solver(
     def solve(b: np.ndarray) -> np.ndarray:
         return conjugate_gradient(operator, b, np.zeros_like(b), _TOLERANCE, destriper.max_steps).x
 
-    return lambda columns: in_lanes(solve, columns)
+    return solve if isinstance(operator, BaselineOperator) else partial(in_lanes, solve)

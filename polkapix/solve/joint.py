@@ -6,13 +6,17 @@ import numpy as np
 
 from polkapix.kernels.compiled import kernel
 from polkapix.kernels.lanes import LANES
+from polkapix.solve.baseline_operator import BaselineOperator
 from polkapix.solve.convergence import largest_change
 from polkapix.solve.current_sky import CurrentSky, current_sky
 from polkapix.solve.entries import CALIBRATORS
 from polkapix.solve.model import Instrument, Model
 from polkapix.solve.normal_equations import (
     RESPONSE_TOLERANCE,
+    UNKEPT_RESPONSE_TOLERANCE,
     Design,
+    Equations,
+    equations_in_turn,
     normal_equations,
 )
 from polkapix.solve.offsets import Destriper, Offsets
@@ -58,6 +62,13 @@ def _step(
     current, sky, x, values = _less_ring_terms(solver, calibrator, start)
     unsolved = operator.remove_sky(values)
     operator.terms.add_prior(operator.weight, -x, unsolved)
+    # Short baselines are too many to keep each amplitude's response, so x itself makes up for it.
+    if short := isinstance(operator, BaselineOperator):
+        rest = destriper.solve(operator, unsolved, np.zeros(x.size)).x
+        operator.subtract(rest, values)
+        operator.remove_sky(values)
+        x += rest
+        del rest, unsolved
 
     unknowns = Unknowns(current.gains, current.templates)
     design = Design(
@@ -67,13 +78,14 @@ def _step(
     del values
     smooth_nside = nside_of(sky.smooth_qu) if sky and sky.smooth_qu is not None else None
     equations = current.equations
-    if not (sky and equations and np.allclose(power, equations.power, _SAME_COLUMNS, 0)):
-        equations = normal_equations(operator, design, solver.response, power)
-    hessian, response = equations.hessian, equations.response
-    # x was solved with the old sky in the templates, and would move with the new one.
-    gradient -= response.T @ unsolved
+    if not ((sky or short) and equations and np.allclose(power, equations.power, _SAME_COLUMNS, 0)):
+        equations = solver.equations(design, power)
+    hessian = equations.hessian
+    if not short:
+        # x was solved with the old sky in the templates, and would move with the new one.
+        gradient -= equations.response.T @ unsolved
 
-    fitted = design.totals(operator.diagonal) > 0
+    fitted = design.totals(operator.hits if short else operator.diagonal) > 0
     fitted[unknowns.gains] &= free_gains
     fitted[unknowns.amplitudes] &= power[unknowns.amplitudes] > 0
     covariance = unknowns.covariance(
@@ -90,7 +102,7 @@ def _step(
         change=float(np.nanmax(change[unknowns.wanted])),
         smooth_nside=smooth_nside,
         equations=equations,
-        moved=x - start,
+        moved=(x - start).astype(np.float32 if short else float, copy=False),
     )
 
 
@@ -114,6 +126,17 @@ class _Solver:
             return self.dense.solve(b)
         start = start if self.current.moved is None else start + self.current.moved
         return self.destriper.solve(self.operator, b, start).x
+
+    def equations(self, design: Design, power: np.ndarray) -> Equations:
+        operator = self.operator
+        if not isinstance(operator, BaselineOperator):
+            return normal_equations(operator, design, self.response, power)
+        finer = replace(self.destriper, tolerance=UNKEPT_RESPONSE_TOLERANCE)
+
+        def respond(b: np.ndarray) -> np.ndarray:
+            return self.dense.solve(b) if self.dense else finer.solve(operator, b, 0 * b).x
+
+        return equations_in_turn(operator, design, respond, power)
 
     def response(self, b: np.ndarray, amplitudes: slice) -> np.ndarray:
         if self.dense:
@@ -163,7 +186,7 @@ def _columns(
     """A gain's column is all that it multiplies: the signal less the ring terms and the noise."""
     entries, free = operator.sky.entries, [fitted for fitted in current.templates if fitted.is_free]
     regressors = [fitted.template.regressors(entries, sky, fitted.learnt) for fitted in free]
-    segment, levels = operator.terms.geometry["segment"], operator.terms.levels(x)
+    segment, levels = operator.terms.segment, operator.terms.levels(x)
     scale = current.gains.inverse
 
     def fill(view: PixelView, out: np.ndarray) -> None:

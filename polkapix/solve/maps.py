@@ -106,6 +106,10 @@ def require_solved(sky: SkyMap) -> SkyMap:
 
 def _rows_in(solved: Baselines, wanted: Baselines) -> np.ndarray:
     """Where each wanted baseline is among the solved ones."""
+    if solved.baseline_s != wanted.baseline_s:
+        raise PolkapixError(
+            "the solution is of rings with another baseline_s: solve on these rings"
+        )
     rows = []
     for d, name in enumerate(wanted.names):
         own = solved.of(solved.names.index(name)) if name in solved.names else slice(0, 0)
@@ -115,7 +119,12 @@ def _rows_in(solved: Baselines, wanted: Baselines) -> np.ndarray:
                 f"the solution has no ring {numbers[~known][0]} of {name}: solve on these rings"
             )
         rows.append(own.start + np.searchsorted(solved.ring[own], numbers))
-    return np.concatenate(rows)
+    row = np.concatenate(rows)
+    if solved.baseline_s and any(
+        (solved.table[end][row] != wanted.table[end]).any() for end in ("start", "stop")
+    ):
+        raise PolkapixError("the solution's baselines cover other times: solve on these rings")
+    return row
 
 
 @kernel

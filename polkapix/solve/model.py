@@ -6,6 +6,7 @@
 |---------------|---------------------|-----------------------|------------|
 | Offset        | 1                   | ring                  | offsets.py |
 | Spin harmonic | cos kφ or sin kφ    | ring, with a prior    | offsets.py |
+| Baseline      | 1                   | few samples, likewise | offsets.py |
 | Gain          | the current model   | detector and step     | joint.py   |
 | Template      | see templates/      | detector              | joint.py   |
 """
@@ -116,7 +117,7 @@ class Model:
     """The terms to take out of the entries of `baselines`.
 
     offsets: by baseline, in K, of the signal less its ring's level.
-    harmonics: (baselines, 2 · harmonics), in K.
+    harmonics: as in `Offsets`.
     """
 
     baselines: Baselines
@@ -147,8 +148,8 @@ class Subtraction:
             for fitted in instrument.templates
             if (amplitude := np.nan_to_num(fitted.amplitude)).any()
         ]
-        self._levels = None
-        if (harmonics := model.harmonics) is not None:
+        self._levels, self._baselines = model.harmonics, baselines
+        if (harmonics := model.harmonics) is not None and not baselines.baseline_s:
             self._levels = (harmonics @ arc_basis(harmonics.shape[1] // 2)[:, 1:].T).ravel()
             self._bases = circle_bases(baselines)
 
@@ -161,7 +162,8 @@ class Subtraction:
             for column, amplitude in zip(columns(view), amplitudes, strict=True):
                 _subtract_term(column, amplitude, view.baseline, out)
         if self._levels is not None:
-            out -= self._levels[arc_of(view, self._bases)]
+            segment = view.segments(self._baselines)
+            out -= self._levels[arc_of(view, self._bases) if segment is None else segment]
 
 
 @kernel

@@ -16,6 +16,8 @@ from polkapix.solve.operator import OffsetOperator, in_lanes
 
 # H's error is of second order in this residual.
 RESPONSE_TOLERANCE = 3e-5
+# It is of first order if the responses are not kept.
+UNKEPT_RESPONSE_TOLERANCE = 1e-6
 # A direction with less than this share of its weight left by the ring terms is not fixed at all.
 _SINGULAR = 1e-8
 
@@ -103,6 +105,38 @@ def normal_equations(
     coupling -= in_lanes(operator, response)
     hessian -= response.T @ coupling
     return Equations((hessian + hessian.T) / 2, np.diag(plain), power, response)
+
+
+def equations_in_turn(
+    operator: OffsetOperator,
+    design: Design,
+    respond: Callable[[np.ndarray], np.ndarray],
+    power: np.ndarray,
+) -> Equations:
+    """The same with no `response`, in the memory of one solve. `respond(b)` gives F⁻¹b."""
+    hessian, plain = np.zeros((design.size, design.size)), np.zeros(design.size)
+    values, geometry = np.empty(len(design.columns)), operator.sky.entries.geometry
+    for j in np.flatnonzero(power):
+        _combine(geometry, design.columns, design.unknown[design.group] == j, values)
+        response = respond(operator.remove_sky(values))
+        plain[j] = design.weighted_sums(operator, values)[0][j]
+        operator.subtract(response, values)
+        del response
+        operator.remove_sky(values)
+        hessian[j] = design.weighted_sums(operator, values)[0]
+    return Equations((hessian + hessian.T) / 2, plain, power, np.empty((0, design.size)))
+
+
+@kernel
+def _combine(
+    geometry: np.ndarray, columns: np.ndarray, chosen: np.ndarray, out: np.ndarray
+) -> None:
+    """The sum of the columns that are chosen for each entry's ring."""
+    for e in range(out.size):
+        total = 0.0
+        for k in range(columns.shape[1]):
+            total += chosen[geometry[e].segment, k] * columns[e, k]
+        out[e] = total
 
 
 def constrained_inverse(

@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from polkapix.errors import PolkapixError
+from polkapix.solve.baseline_operator import BaselineOperator
 from polkapix.solve.gains import Gains
 from polkapix.solve.harmonics import NoiseSpectrum, harmonic_precision
 from polkapix.solve.model import Instrument, Model
 from polkapix.solve.operator import OffsetOperator
 from polkapix.solve.ring_terms import RingTerms, SpinHarmonics
+from polkapix.solve.short_baselines import ShortBaselines
 from polkapix.solve.sky_model import SkyModel
 from polkapix.solve.solvers import Cholesky, Solved, conjugate_gradient
 
@@ -23,7 +25,8 @@ class Offsets:
     relative: the offsets of the rings as stored, less their levels. They hardly depend on the gain.
     group: 0 for the largest set of rings that shared pixels join; −1 with no offset.
     residuals: the solver's history.
-    harmonics: with a noise prior, the cosine and the sine of each harmonic of the spin.
+    harmonics: with a noise prior, the cosine and the sine of each harmonic of the spin; or
+        else each short baseline's level, less its stretch's offset.
     """
 
     value: np.ndarray
@@ -46,13 +49,20 @@ class Destriper:
     @cached_property
     def terms(self) -> RingTerms:
         entries = self.sky.entries
+        if entries.baselines.baseline_s:
+            red = any(spectrum.excess(np.array(1e-3)) for spectrum in self.noise)
+            return ShortBaselines(entries, self.noise) if red else RingTerms(entries)
         precision = harmonic_precision(entries.baselines, self.noise)
         return SpinHarmonics(entries, precision) if precision.size else RingTerms(entries)
 
     def operator(self, gains: Gains) -> OffsetOperator:
         nside = self.sky.entries.nside
-        operator = OffsetOperator(self.sky, gains.weight(nside), self.terms)
-        if not operator.diagonal.any():
+        weight, terms = gains.weight(nside), self.terms
+        if isinstance(terms, ShortBaselines):
+            operator: OffsetOperator = BaselineOperator(self.sky, weight, terms)
+        else:
+            operator = OffsetOperator(self.sky, weight, terms)
+        if not (operator.hits if isinstance(terms, ShortBaselines) else operator.diagonal).any():
             raise PolkapixError(
                 f"no pixel at nside {nside} ties rings together: all are masked, "
                 "seen once, or seen at too few angles to separate Q and U. Use a smaller mask or "
@@ -82,7 +92,7 @@ class Destriper:
         operator = self.operator(gains)
         b = operator.remove_sky(Model(entries.baselines, instrument).remainder(entries))
         x, residuals = self.solve(operator, b, self.start(earlier))
-        relative, missing = x[self.terms.offset_rows], np.where(operator.active, 0, np.nan)
+        relative, missing = self.terms.offsets(x), np.where(operator.active, 0, np.nan)
         value = operator.centred(relative + entries.baselines.table["level"] * gains.inverse)
         history, harmonics = np.array(residuals), self.terms.within(x)
         return Offsets(value + missing, relative + missing, operator.group, history, harmonics)

@@ -42,6 +42,13 @@ class OffsetOperator:
     def used_pixels(self) -> np.ndarray:
         return self._fit.by_pixel[:, 0] > 0
 
+    @property
+    def amplitude_groups(self) -> np.ndarray:
+        """The amplitudes of one label can rise together, unseen by F; the rest have −1."""
+        group = np.full(self.terms.size, -1)
+        group[self.terms.offset_rows] = self.group
+        return group
+
     @cached_property
     def precondition(self) -> Preconditioner:
         return self.terms.preconditioner(self.weight, self._diagonal)
@@ -72,8 +79,8 @@ class OffsetOperator:
 
     def subtract(self, x: np.ndarray, values: np.ndarray) -> None:
         """Take Γx from the entries' values."""
-        geometry, levels = self.terms.geometry, self.terms.levels(x)
-        over_ranges(lambda a, b: _subtract(geometry[a:b], levels, values[a:b]), values.size)
+        segment, levels = self.terms.segment, self.terms.levels(x)
+        over_ranges(lambda a, b: _subtract(segment[a:b], levels, values[a:b]), values.size)
 
     def column_products(
         self, columns: np.ndarray, group: np.ndarray, amplitudes: np.ndarray
@@ -142,9 +149,9 @@ def _less_from_own(
 
 
 @kernel
-def _subtract(geometry: np.ndarray, levels: np.ndarray, values: np.ndarray) -> None:
+def _subtract(segment: np.ndarray, levels: np.ndarray, values: np.ndarray) -> None:
     for e in range(values.size):
-        values[e] -= levels[geometry[e].segment]
+        values[e] -= levels[segment[e]]
 
 
 def _by_size(labels: np.ndarray, active: np.ndarray) -> np.ndarray:

@@ -37,6 +37,19 @@ class RingTerms:
         self.geometry, self.size = entries.geometry, len(entries.baselines)
         self.offset_rows, self.baseline_of = slice(None), np.arange(self.size)
 
+    @property
+    def segment(self) -> np.ndarray:
+        """By entry."""
+        return self.geometry["segment"]
+
+    def offsets(self, x: np.ndarray) -> np.ndarray:
+        return x[self.offset_rows]
+
+    def offset_shares(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`offsets` as a sparse matrix: each element's amplitude, ring and value."""
+        rows = np.arange(self.size)[self.offset_rows]
+        return rows, np.arange(rows.size), np.ones(rows.size)
+
     def levels(self, x: np.ndarray) -> np.ndarray:
         return x
 

@@ -9,7 +9,11 @@ from polkapix.kernels.compiled import kernel
 from polkapix.kernels.lanes import LANES, load, store, zero_like
 from polkapix.limits import MAX_DENSE_SIZE
 from polkapix.progress import progress
+from polkapix.solve.baseline_operator import BaselineOperator, by_columns
 from polkapix.solve.operator import OffsetOperator
+
+# Without noise to measure it against, the residual falls by this much more, but not below that.
+_WITHOUT_NOISE, _ROUNDING = 1e-4, 1e-11
 
 
 class Solved(NamedTuple):
@@ -26,6 +30,11 @@ def conjugate_gradient(
 
     Norms are in the metric of the preconditioner, so the scale of the weights does not matter.
     """
+    if isinstance(operator, BaselineOperator):
+        if b.ndim == 1:
+            return _on_baselines(operator, b, start, tolerance, max_steps)
+        limits = np.zeros(len(b)), tolerance, max_steps
+        return Solved(by_columns(lambda own: _on_baselines(operator, own, *limits).x, b), [])
     b = operator.centre(b.copy())
     scale = _dot(b, operator.precondition(b))
     x = start * (scale > 0)
@@ -50,8 +59,42 @@ def conjugate_gradient(
         previous, size = size, _dot(residual, preconditioned)
         _add_scaled(preconditioned, _ratio(size, previous), direction)
         direction = preconditioned
+    raise _unconverged(history, tolerance, max_steps)
+
+
+def _on_baselines(
+    operator: BaselineOperator, b: np.ndarray, start: np.ndarray, tolerance: float, max_steps: int
+) -> Solved:
+    """The same steps in four vectors. The tolerance is of the fitted noise, if that is below |b|.
+
+    Most of b may be the stretches' offsets, whose size says nothing of the accuracy that is needed.
+    """
+    residual, image = operator.centre(b.copy()), np.zeros(b.size)
+    scale = size = operator.advance(0.0, image, image, residual, image)
+    x, direction = start * (scale > 0), np.zeros(b.size)
+    if x.any():
+        operator.apply(x, image)
+        residual -= image
+        size = operator.advance(0.0, image, image, operator.centre(residual), image)
+    least, kept = min(tolerance, max(tolerance * _WITHOUT_NOISE, _ROUNDING)), 0.0
+    enough, history = tolerance, list[float]()
+    for step in progress(range(max_steps + 1), "conjugate gradient"):
+        history.append(float(np.sqrt(size / scale)) if scale else 0.0)
+        if least < history[-1] <= enough:
+            enough = tolerance * min(np.sqrt(operator.prior_cost(x) / scale), 1)
+        if history[-1] <= max(enough, least):
+            return Solved(operator.centre(x), history)
+        if step == max_steps or not np.isfinite(history[-1]):
+            break
+        length = size / operator.apply(direction, image, kept)
+        previous, size = size, operator.advance(length, direction, x, residual, image)
+        kept = size / previous
+    raise _unconverged(history, tolerance, max_steps)
+
+
+def _unconverged(history: list[float], tolerance: float, max_steps: int) -> PolkapixError:
     shown = history[:: max(len(history) // 10, 1)] + history[-1:]
-    raise PolkapixError(
+    return PolkapixError(
         f"the offsets did not converge to {tolerance:g} in {max_steps} steps. Residuals: "
         f"{listing(f'{value:.1e}' for value in shown)}. Raise destriping.max_steps, or help rings "
         "to cross with a smaller mask or a lower nside"
@@ -88,13 +131,11 @@ class Cholesky:
         self._operator, size = operator, operator.terms.size
         if size > MAX_DENSE_SIZE:
             raise PolkapixError(
-                f"{size} offsets and harmonics are too many for a dense matrix (at most "
+                f"{size} offsets, harmonics or baselines are too many for a dense matrix (at most "
                 f"{MAX_DENSE_SIZE}): use solver: cg, and bin the covariance with "
                 "covariance.bin_rings"
             )
-        typical, offsets = operator.diagonal.max() or 1.0, operator.terms.offset_rows
-        group = np.full(size, -1)
-        group[offsets] = operator.group
+        typical, group = operator.diagonal.max() or 1.0, operator.amplitude_groups
         members = np.bincount(group + 1)[group + 1]
         matrix = np.empty((size, size))
         for first in progress(range(0, size, LANES), "offset matrix", -(-size // LANES)):

@@ -40,7 +40,11 @@ def _check_plate_unit(plate: np.ndarray) -> None:
 
 
 def check_psi_unit(
-    theta: np.ndarray, phi: np.ndarray, psi: np.ndarray, ring: np.ndarray, flag: np.ndarray | None
+    theta: np.ndarray,
+    phi: np.ndarray,
+    psi: np.ndarray,
+    ring: np.ndarray | None,
+    flag: np.ndarray | None,
 ) -> None:
     """Refuse a ψ that follows the scan's direction only if it is read as degrees."""
     if psi.size <= _PROBES.size:
@@ -49,8 +53,9 @@ def check_psi_unit(
     if np.abs(psi[at]).max() < _WIDEST_WRAPPED / 2:
         return
     pairs = np.array([at, at + 1])
-    good = (ring[at] >= 0) & (ring[at] == ring[at + 1])
-    good &= np.isfinite([theta[pairs], phi[pairs], psi[pairs]]).all(axis=(0, 1))
+    good = np.isfinite([theta[pairs], phi[pairs], psi[pairs]]).all(axis=(0, 1))
+    if ring is not None:
+        good &= (ring[at] >= 0) & (ring[at] == ring[at + 1])
     if flag is not None:
         good &= ~flag[pairs].any(axis=0)
     pairs = pairs[:, good]

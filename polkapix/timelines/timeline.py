@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import InitVar, dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from polkapix.units import antenna_kelvin_per_unit, kelvin_per_unit
 
 SAMPLE_COLUMNS = ("time", "ring", "signal", "theta", "phi", "psi", "flag")
 _UNITS = {"time": "s", "theta": "rad", "phi": "rad", "psi": "rad"}
+# `ring` may be left out, and comes before arguments that may not.
+_REQUIRED: Any = object()
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,8 @@ class Timeline:
     """Samples in time order.
 
     time: seconds, increasing. Readers count them from J2000.
-    ring: each sample's ring number, never decreasing; negative while repointing.
+    ring: each sample's ring number, never decreasing; negative while repointing. Short baselines
+        need none.
     signal: in any unit, which `unit` may name.
     theta, phi, psi: radians in `frame`; ψ runs from south towards east (COSMO).
     flag: non-zero marks a bad sample.
@@ -36,12 +40,12 @@ class Timeline:
     """
 
     time: np.ndarray
-    ring: np.ndarray
-    signal: np.ndarray
-    theta: np.ndarray
-    phi: np.ndarray
-    psi: np.ndarray
-    frame: str
+    ring: np.ndarray | None = None
+    signal: np.ndarray = _REQUIRED
+    theta: np.ndarray = _REQUIRED
+    phi: np.ndarray = _REQUIRED
+    psi: np.ndarray = _REQUIRED
+    frame: str = _REQUIRED
     flag: np.ndarray | None = None
     velocity: Velocity | np.ndarray | None = None
     unit: str = ""
@@ -49,13 +53,15 @@ class Timeline:
     hwp_angle: InitVar[np.ndarray | None] = None
 
     def __post_init__(self, hwp_angle: np.ndarray | None) -> None:
+        if missing := [name for name, value in vars(self).items() if value is _REQUIRED]:
+            raise TypeError(f"Timeline needs {', '.join(missing)}")
         object.__setattr__(self, "frame", frame_named(self.frame))
         self._take_signal_unit()
         for name, unit in _UNITS.items():
             object.__setattr__(self, name, in_unit(name, getattr(self, name), unit))
         size = np.size(self.time)
         for name in SAMPLE_COLUMNS:
-            if (given := getattr(self, name)) is not None or name != "flag":
+            if (given := getattr(self, name)) is not None or name not in ("flag", "ring"):
                 object.__setattr__(self, name, _native(name, given, size))
         object.__setattr__(self, "columns", _further_columns(self.columns, size))
         check_psi_unit(self.theta, self.phi, self.psi, self.ring, self.flag)

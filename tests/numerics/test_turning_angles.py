@@ -68,7 +68,9 @@ def test_variances_are_those_of_a_map_of_samples(nside):
         response = np.array([1, detector.efficiency, detector.efficiency])
         weight = (detector.gain / detector.sigma) ** 2 * np.outer(response, response)
         normal = normal + weight * sample_sums(timeline, nside)[..., :3]
-    assert sky.variance == pytest.approx(np.einsum("pii->ip", np.linalg.inv(normal)), rel=2e-3)
+    assert sky.variance == pytest.approx(
+        np.einsum("pii->ip", np.linalg.inv(normal)), rel=2e-3, abs=0
+    )
 
 
 def test_a_noiseless_sky_comes_back():

@@ -1,0 +1,208 @@
+"""Short baselines: a level for every few samples of a stretch, tied together by the noise prior."""
+
+from copy import copy
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from polkapix.kernels.compiled import kernel
+from polkapix.kernels.prefetch import prefetch, upcoming
+from polkapix.kernels.threads import over_ranges
+from polkapix.rings.ringset import Baselines
+from polkapix.solve import baseline_prior
+from polkapix.solve.entries import GEOMETRY, SortedEntries
+from polkapix.solve.harmonics import NoiseSpectrum
+from polkapix.solve.ring_terms import RingTerms
+from polkapix.solve.sky_fit import span
+
+# The prior bridges a gap of up to this many baselines. After a longer one, the mean is free again.
+LONGEST_BRIDGE = 256
+# The baselines first:last of one row, which have the entries start:stop of the track.
+RUN = np.dtype([(name, np.int64) for name in ("first", "last", "start", "stop", "row", "detector")])
+
+
+class Track(NamedTuple):
+    """The entries in time order, in which the map is read along the scan and all else in turn.
+
+    pixel: each one's place among the sorted entries' pixels.
+    """
+
+    geometry: np.ndarray
+    pixel: np.ndarray
+
+
+class ShortBaselines(RingTerms):
+    """The amplitudes are the baselines' levels, and a stretch's offset is their mean over its hits.
+
+    hits: by baseline.
+    runs: those that the prior joins. Baselines in no run have no entries.
+    """
+
+    def __init__(self, entries: SortedEntries, spectra: tuple[NoiseSpectrum, ...]) -> None:
+        assert entries.segment is not None
+        baselines = entries.baselines
+        self._entries, self.bounds = entries, baselines.segment_bounds
+        self.size, self._segment = int(self.bounds[-1]), entries.segment
+        self.prior = baseline_prior.Prior.of(
+            spectra, baselines.baseline_s, sample_intervals(baselines)
+        )
+        cursor, self.hits = np.zeros(self.size + 1, np.int64), np.zeros(self.size, np.float32)
+        _count(self.segment, cursor)
+        runs = np.empty(len(baselines) + self.size // LONGEST_BRIDGE, RUN)
+        self.runs = runs[: _find_runs(cursor, self.bounds, baselines.detector, runs)]
+        self.track = Track(np.empty(len(entries), GEOMETRY), np.empty(len(entries), np.uint32))
+        _in_time_order(entries.geometry, self.segment, entries.start, cursor, self.track)
+        add_hits(self.track, np.ones(entries.pixels.size, bool), self.hits)
+
+    @property
+    def segment(self) -> np.ndarray:
+        return self._segment
+
+    @cached_property
+    def geometry(self) -> np.ndarray:  # type: ignore[override]
+        geometry = self._entries.geometry.copy()
+        geometry["segment"] = self.segment
+        return geometry
+
+    @cached_property
+    def baseline_of(self) -> np.ndarray:  # type: ignore[override]
+        return self.repeated(np.arange(self.bounds.size - 1, dtype=np.int32))
+
+    def repeated(self, by_row: np.ndarray) -> np.ndarray:
+        return np.repeat(by_row, np.diff(self.bounds), axis=0)
+
+    def seeing(self, hits: np.ndarray) -> "ShortBaselines":
+        """With only the runs that have some of these hits. The others join a neighbour."""
+        runs, seen = self.runs, copy(self)
+        kept = np.flatnonzero(np.add.reduceat(hits, runs["first"]) > 0)
+        seen.runs = runs[kept]
+        row = seen.runs["row"]
+        leads, follower = np.diff(row, prepend=-1) != 0, np.append(kept[1:], len(runs))
+        first = runs[np.where(leads, np.searchsorted(runs["row"], row), kept)]
+        last = runs[np.minimum(follower, np.searchsorted(runs["row"], row, "right")) - 1]
+        seen.runs["first"], seen.runs["start"] = first["first"], first["start"]
+        seen.runs["last"], seen.runs["stop"] = last["last"], last["stop"]
+        return seen
+
+    def summed(self, values: np.ndarray) -> np.ndarray:
+        """Σ hits · value over each baseline's entries."""
+        sums = np.zeros(self.size)
+        add_by_segment(self._entries.geometry, self.segment, values, sums)
+        return sums
+
+    def add_prior(self, weight: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+        if x.ndim == 2:
+            for column, target in zip(x.T, out.T, strict=True):
+                self.add_prior(weight, column.copy(), part := np.zeros(self.size))
+                target += part
+            return
+        inputs = self.prior, weight, x, out
+        over_ranges(lambda a, b: _add_prior(self.runs[a:b], *inputs), len(self.runs))
+
+    def offsets(self, x: np.ndarray) -> np.ndarray:
+        return _means(self.bounds, self.hits, x)
+
+    def offset_shares(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        seen = np.flatnonzero(self.hits)
+        row = self.baseline_of[seen]
+        return seen, row, self.hits[seen] / np.bincount(row, self.hits[seen])[row]
+
+    def joined(self, offsets: np.ndarray, within: np.ndarray | None) -> np.ndarray:
+        x = self.repeated(offsets.astype(float))
+        return x if within is None else np.add(x, within, out=x)
+
+    def within(self, x: np.ndarray) -> np.ndarray:
+        within = np.empty(self.size, np.float32)
+        return np.subtract(x, self.repeated(self.offsets(x)), out=within, casting="same_kind")
+
+
+def sample_intervals(baselines: Baselines) -> np.ndarray:
+    """By detector, in s; a baseline's length for one that shows none."""
+    owns = (
+        baselines.table["sample_interval"][baselines.of(d)] for d in range(len(baselines.names))
+    )
+    return np.array([np.median(t[t > 0]) if t.any() else baselines.baseline_s for t in owns])
+
+
+@kernel
+def add_by_segment(
+    geometry: np.ndarray, segment: np.ndarray, values: np.ndarray, sums: np.ndarray
+) -> None:
+    for e in range(segment.size):
+        prefetch(sums, upcoming(segment, e))
+        sums[segment[e]] += geometry[e].hits * values[e]
+
+
+@kernel
+def add_hits(track: Track, used: np.ndarray, hits: np.ndarray) -> None:
+    geometry, pixel = track
+    for e in range(pixel.size):
+        hits[geometry[e].segment] += geometry[e].hits * np.float32(used[pixel[e]])
+
+
+@kernel
+def _count(segment: np.ndarray, start: np.ndarray) -> None:
+    for e in range(segment.size):
+        prefetch(start, upcoming(segment, e))
+        start[segment[e] + np.uint32(1)] += 1
+    for s in range(start.size - 1):
+        start[s + 1] += start[s]
+
+
+@kernel
+def _find_runs(
+    start: np.ndarray, bounds: np.ndarray, detector: np.ndarray, runs: np.ndarray
+) -> int:
+    count = 0
+    for row in range(detector.size):
+        previous = bounds[row] - LONGEST_BRIDGE - 2
+        for s in range(bounds[row], bounds[row + 1]):
+            if start[s + 1] == start[s]:
+                continue
+            if s - previous > LONGEST_BRIDGE + 1:
+                run, count = runs[count], count + 1
+                run.first, run.start, run.row, run.detector = s, start[s], row, detector[row]
+            runs[count - 1].last, runs[count - 1].stop, previous = s + 1, start[s + 1], s
+    return count
+
+
+@kernel
+def _in_time_order(
+    geometry: np.ndarray, segment: np.ndarray, start: np.ndarray, cursor: np.ndarray, track: Track
+) -> None:
+    ordered, pixel = track
+    for p in range(start.size - 1):
+        for e in span(start, p):
+            prefetch(cursor, upcoming(segment, np.intp(e) + 32))
+            soon = cursor[upcoming(segment, np.intp(e))]
+            prefetch(ordered, soon)
+            prefetch(pixel, soon)
+            place = np.uintp(cursor[segment[e]])
+            cursor[segment[e]] += 1
+            ordered[place], pixel[place] = geometry[e], p
+            ordered[place].segment = segment[e]
+
+
+@kernel
+def _add_prior(
+    runs: np.ndarray,
+    prior: baseline_prior.Prior,
+    weight: np.ndarray,
+    x: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for run in runs:
+        own = slice(run.first, run.last)
+        baseline_prior.add_precision(prior, run.detector, weight[run.row], x[own], out[own])
+
+
+@kernel
+def _means(bounds: np.ndarray, hits: np.ndarray, x: np.ndarray) -> np.ndarray:
+    means = np.empty(bounds.size - 1)
+    for row in range(means.size):
+        weight = weighted = 0.0
+        for s in span(bounds, row):
+            weight, weighted = weight + hits[s], weighted + hits[s] * x[s]
+        means[row] = weighted / max(weight, 1.0)
+    return means
