@@ -14,16 +14,26 @@ _WEIGHT = 4.0
 _STEADY = 1e-4
 
 
+def window_response(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies in Hz, and the share of each in the noise that these rings' windows measured."""
+    counts, cycles = table["scatter_count"][:, 1:_WINDOW], (np.arange(200) + 0.5) / 400
+    lagged = (table["scatter"][:, 1:_WINDOW] * counts).sum(axis=0) / counts.sum(axis=0).clip(1)
+    share = 1 + 2 * np.cos(2 * np.pi * cycles[:, None] * np.arange(1, _WINDOW)) @ lagged
+    intervals = table["sample_interval"][table["sample_interval"] > 0]
+    return cycles / (np.median(intervals) if intervals.size else 1), share / cycles.size
+
+
 @kernel
 def measure_windows(samples: Samples, row: np.record) -> None:
     """Fill the row's noise sums and its `scatter`, from combinations that hold no I, Q or U.
 
     A window lies in one pixel. Where too few do, the beam must have smoothed the sky instead.
+    The further places of `scatter` get what `window_response` needs.
     """
-    errors, dipoles = np.zeros(_PROBES), np.zeros(_PROBES)
-    count = _windows(samples, True, errors, dipoles)
+    errors, dipoles, lagged = np.zeros(_PROBES), np.zeros(_PROBES), np.zeros(_WINDOW)
+    count = _windows(samples, True, errors, dipoles, lagged)
     if count < min(_LEAST_IN_PIXELS, samples.slot.size // 64):
-        count = _windows(samples, False, errors, dipoles)
+        count = _windows(samples, False, errors, dipoles, lagged)
     squares, ed, dd = np.zeros(_PROBES), 0.0, 0.0
     for k in range(count):
         ed, dd = ed + errors[k] * dipoles[k], dd + dipoles[k] ** 2
@@ -33,6 +43,8 @@ def measure_windows(samples: Samples, row: np.record) -> None:
     for lag in range(row.scatter.size):
         row.scatter[lag], row.scatter_count[lag] = 0, 0
     row.scatter[0], row.scatter_count[0] = trimmed_mean(squares)
+    for lag in range(1, _WINDOW):
+        row.scatter[lag], row.scatter_count[lag] = lagged[lag] / max(count, 1), count
     row.noise_weight = row.noise_signal = row.noise_cross = row.noise_dipole = 0
     for k in range(count):
         if squares[k] or not row.scatter[0]:
@@ -43,11 +55,15 @@ def measure_windows(samples: Samples, row: np.record) -> None:
 
 
 @kernel
-def _windows(samples: Samples, in_pixel: bool, errors: np.ndarray, dipoles: np.ndarray) -> int:
+def _windows(
+    samples: Samples, in_pixel: bool, errors: np.ndarray, dipoles: np.ndarray, lagged: np.ndarray
+) -> int:
     """Each starts from the third difference, and loses its parts along cos 2ψ and sin 2ψ."""
     slot, signal, flag, located, has_dipole = samples
     probes, count, after = min(_PROBES, slot.size // _WINDOW), 0, 0
     mix, cos, sin = np.empty(_WINDOW), np.empty(_WINDOW), np.empty(_WINDOW)
+    for lag in range(_WINDOW):
+        lagged[lag] = 0
     for probe in range(probes):
         first = max(probe_at(probe, probes, slot.size - _WINDOW), after)
         sound = first + _WINDOW <= slot.size
@@ -74,6 +90,9 @@ def _windows(samples: Samples, in_pixel: bool, errors: np.ndarray, dipoles: np.n
             scale = np.sqrt(_WEIGHT / norm)
             errors[count], dipoles[count] = error * scale, dipole * scale
             count, after = count + 1, first + _WINDOW
+            for lag in range(1, _WINDOW):
+                for k in range(lag, _WINDOW):
+                    lagged[lag] += mix[k] * mix[k - lag] / norm
     return count
 
 

@@ -60,9 +60,9 @@ def aliases(
 def precision_spectrum(
     spectrum: NoiseSpectrum, baseline_s: float, interval: float, radians: np.ndarray
 ) -> np.ndarray:
-    """Of C⁻¹, over the weight of a baseline's samples."""
+    """Of C⁻¹, over the weight of a baseline's samples: the spectrum's shape alone counts."""
     seen, share = aliases(radians / (2 * np.pi * baseline_s), baseline_s, interval)
-    excess = spectrum.level * np.sum(share * spectrum.excess(seen), axis=1)
+    excess = np.sum(share * spectrum.excess(seen), axis=1)
     return 1 / (excess + (_LEAST_KNEE * np.pi / radians) ** 2)
 
 

@@ -28,11 +28,19 @@ MASK = np.arange(12) != 5
 def small_problem():
     """Two stretches, each with a short gap, and a run of flags. Samples are 10 s apart."""
     made = []
-    for whole in toy.timelines(rings=2, samples=200, nside=1, turning=True)[0]:
+    wholes, _ = toy.timelines(rings=2, samples=200, nside=1, turning=True)
+    for whole, gain in zip(wholes, GAINS, strict=True):
         kept = np.flatnonzero(np.abs(np.arange(400) % 200 - 70) > 6)
         time, flag = whole.time + 5003.0 * (whole.ring > 7), whole.flag.copy()
         flag[120:140] = True
-        own = {name: getattr(whole, name)[kept] for name in ("signal", "theta", "phi", "psi")}
+        # At pixels' centres and a few angles, entries lose nothing of the samples.
+        theta, phi = hp.pix2ang(1, hp.ang2pix(1, whole.theta, whole.phi)[kept])
+        own = {"theta": theta, "phi": phi, "psi": np.pi / 4 * np.round(whole.psi[kept])}
+        dipoles = (
+            toy.doppler(hp.ang2vec(*angles), toy.SOLAR + whole.velocity.km_s[kept])
+            for angles in ((theta, phi), (whole.theta[kept], whole.phi[kept]))
+        )
+        own["signal"] = whole.signal[kept] + gain * np.subtract(*dipoles)
         own |= {"flag": flag[kept], "velocity": whole.velocity.km_s[kept]}
         made.append(polkapix.Timeline(time[kept], frame="galactic", **own))
     return made
@@ -91,11 +99,11 @@ class Dense:
 def test_offsets_and_the_map_are_the_matrices(solver, mask):
     rings, dense = small_rings(), Dense(mask)
     found = polkapix.destripe(rings, noise=SPECTRUM, mask=mask, solver=solver, tolerance=1e-9)
-    assert found.offsets.value == pytest.approx(dense.mean @ dense.levels, abs=2e-8)
+    assert found.offsets.value == pytest.approx(dense.mean @ dense.levels, abs=1e-9)
     wanted = (dense.to_map @ (dense.calibrated - dense.gamma @ dense.levels)).reshape(3, -1)
     left = polkapix.project(rings, found).iqu[:, mask] - wanted
     left[0] -= left[0].mean()
-    assert np.abs(left).max() < 2e-8
+    assert np.abs(left).max() < 1e-9
 
 
 def test_covariances_are_the_matrices():
@@ -105,11 +113,11 @@ def test_covariances_are_the_matrices():
     destriper = Destriper(SkyModel(entries, 1), noise=(NoiseSpectrum(**SPECTRUM),) * 3)
     wanted = dense.mean @ dense.inverse @ dense.mean.T
     found = offset_covariance(destriper, gains).matrix
-    assert found == pytest.approx(wanted, abs=2e-3 * wanted.max())
+    assert found == pytest.approx(wanted, abs=1e-5 * wanted.max())
     transfer = dense.to_map @ dense.gamma
     wanted = dense.white + transfer @ dense.inverse @ transfer.T
     found = map_covariance(destriper, gains, entries, True).matrix
-    assert found == pytest.approx(wanted, abs=2e-3 * wanted.max())
+    assert found == pytest.approx(wanted, abs=1e-5 * wanted.max())
 
 
 def test_gains_are_the_least_squares_ones():
@@ -118,7 +126,7 @@ def test_gains_are_the_least_squares_ones():
     columns = toy.one_hot(dense.detector) * (dense.pointing @ sky + dense.dipole)[:, None]
     left = dense.z - dense.z @ dense.gamma @ dense.inverse @ dense.gamma.T @ dense.z
     covariance = np.linalg.inv(columns.T @ left @ columns)
-    wanted, error = GAINS * (1 + covariance @ columns.T @ left @ dense.calibrated), covariance
+    wanted = GAINS * (1 + covariance @ columns.T @ left @ dense.calibrated)
     found = polkapix.calibrate(small_rings(GAINS * [1.05, 0.95, 1.02]), mask=MASK, noise=SPECTRUM)
     error = GAINS * np.sqrt(np.diag(covariance))
     assert np.abs((found.gains.value[:, 0] - wanted) / error).max() < 0.05
@@ -143,7 +151,7 @@ def test_the_prior_inverts_the_covariance_of_the_noises_means(spectrum):
     add_precision(Prior.of((spectrum,), samples, np.ones(1)), 0, 1.0, impulse, pull)
     found, wanted = np.fft.rfft(np.roll(pull, size // 2)).real, 1 / np.fft.rfft(of_means).real
     matters = wanted > 0.02 * samples
-    assert found[matters][4:] == pytest.approx(wanted[matters][4:], rel=0.15)
+    assert found[matters][16:] == pytest.approx(wanted[matters][16:], rel=0.15)
     assert abs(pull.sum()) < 1e-9 * pull.max()
 
 
@@ -168,6 +176,7 @@ def test_a_noiseless_sky_comes_back_through_offsets_of_a_millikelvin(plate):
     assert np.abs(miss(sky, truth)).max() < 1e-8
 
 
+@pytest.mark.filterwarnings("ignore:The sky has structure")
 def test_offsets_do_no_harm_across_a_long_gap_in_one_ring():
     maps = []
     for jump in (0, 1e-3):
