@@ -8,7 +8,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from polkapix.arguments import check_choice, noise_setting, nside_within, template_settings
+from polkapix.arguments import (
+    baseline_noise,
+    check_choice,
+    noise_setting,
+    nside_within,
+    template_settings,
+)
 from polkapix.checks.check import Check
 from polkapix.checks.examine import examine
 from polkapix.checks.noise_model import check_noise_model
@@ -17,8 +23,9 @@ from polkapix.limits import MAX_GAIN_STEPS
 from polkapix.noise.measure import DetectorNoise, measure_noise
 from polkapix.rings.rings import Rings
 from polkapix.rings.ringset import RingSet
+from polkapix.rings.stretches import BASELINE_TOLERANCE
 from polkapix.solve.entries import CALIBRATORS, sort_by_pixel
-from polkapix.solve.first_guess import first_guess
+from polkapix.solve.first_guess import first_guess, with_white_sigma
 from polkapix.solve.harmonics import NoiseSpectrum
 from polkapix.solve.iteration import Calibration, Solution, destripe_once, iterate
 from polkapix.solve.maps import SkyMap, project_rings
@@ -51,10 +58,11 @@ def destripe(
     polarization_nside: int | Literal["same"] | None = "same",
     mask: np.ndarray | None = None,
     solver: str = "cg",
-    tolerance: float = 1e-8,
+    tolerance: float | None = None,
     noise: Noise = None,
     robust_weights: bool = True,
     weights: str = "detector",
+    baseline_s: float | None = None,
 ) -> CheckedSolution:
     """Solve one offset per detector and ring, with the detectors' gains held fixed.
 
@@ -62,19 +70,22 @@ def destripe(
     polarization_nside: of its Q and U, no finer than `nside`; None fits intensity alone.
     mask: a NESTED map in the rings' frame, at any nside; 1 keeps a pixel.
     solver: `cg` or `direct`.
-    tolerance: the relative residual at which `cg` stops. Rings hold seven digits.
+    tolerance: the relative residual at which `cg` stops. Rings hold seven digits, so it is 1e-8;
+        for short baselines it is 1e-4, of the noise that they fit.
     noise: `measured`, or a spectrum such as {"alpha": 1.5, "f_knee": 0.2}, as a prior on the noise
-        within rings.
+        within rings. Short baselines have it measured if it is left out.
     robust_weights: whether each ring is weighted by its own noise.
     weights: `horn` gives both detectors of a horn one weight.
+    baseline_s: that of `make_rings`, which the rings remember.
     """
-    if not 1e-14 <= tolerance <= 1e-2:
+    if tolerance is not None and not 1e-14 <= tolerance <= 1e-2:
         raise PolkapixError(f"tolerance must be from 1e-14 to 0.01, not {tolerance}")
     ring_set = RingSet.of(rings)
+    noise = baseline_noise(ring_set, baseline_s, noise)
     destriper = _destriper(ring_set, nside, polarization_nside, mask, solver)
-    destriper = replace(destriper, tolerance=tolerance)
+    destriper = replace(destriper, tolerance=tolerance or max(destriper.tolerance, 1e-8))
     start = first_guess(ring_set, 1, (), robust_weights, _by_horn(weights))
-    return _solved(destriper, start, noise_setting(noise))
+    return _solved(ring_set, destriper, start, noise_setting(noise))
 
 
 def calibrate(
@@ -93,6 +104,7 @@ def calibrate(
     noise: Noise = None,
     robust_weights: bool = True,
     weights: str = "detector",
+    baseline_s: float | None = None,
 ) -> CheckedSolution:
     """Solve offsets and gains in turn until no gain moves by `tolerance`.
 
@@ -112,6 +124,7 @@ def calibrate(
     ring_set = RingSet.of(rings)
     if method != "none" and not ring_set.has_dipole:
         raise PolkapixError("these timelines had no velocity, so no dipole: only destripe applies")
+    noise = baseline_noise(ring_set, baseline_s, noise)
     prior, (settings, maps) = (
         noise_setting(noise, method),
         template_settings(templates, method, ring_set),
@@ -125,7 +138,7 @@ def calibrate(
     fit = None
     if method != "none" or any(fitted.is_free for fitted in start.templates):
         fit = _Fit(method, calibrator, tolerance, max_iterations)
-    return replace(_solved(destriper, start, prior, fit), template_maps=maps)
+    return replace(_solved(ring_set, destriper, start, prior, fit), template_maps=maps)
 
 
 def project(
@@ -172,7 +185,9 @@ def _destriper(
     if mask is not None and np.ndim(mask) != 1:
         raise PolkapixError("mask must be one NESTED HEALPix map, as an array")
     kept = None if mask is None else kept_pixels(np.ma.filled(mask, 0), nside)
-    return Destriper(SkyModel(sort_by_pixel(rings, nside), coarse, kept), solver)
+    destriper = Destriper(SkyModel(sort_by_pixel(rings, nside), coarse, kept), solver)
+    short = rings.baselines.baseline_s
+    return replace(destriper, tolerance=BASELINE_TOLERANCE) if short else destriper
 
 
 def _by_horn(weights: str) -> bool:
@@ -189,6 +204,7 @@ class _Fit:
 
 
 def _solved(
+    rings: RingSet,
     destriper: Destriper,
     start: Instrument,
     noise: NoiseSpectrum | Literal["measured"] | None,
@@ -197,6 +213,7 @@ def _solved(
     """The steps of the workflow's rules, from the first guess to the checks."""
 
     def solve(destriper: Destriper, start: Instrument) -> tuple[Calibration | None, Solution]:
+        start = with_white_sigma(start, rings, destriper.noise)
         if fit is None:
             return None, destripe_once(destriper, start)
         calibration = Calibration(destriper, fit.method, fit.calibrator)

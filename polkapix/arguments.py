@@ -24,6 +24,18 @@ def nside_within(nside: int | None, finest: int, name: str, whose: str) -> int:
     return nside
 
 
+def baseline_noise(rings: RingSet, baseline_s: float | None, noise: Any) -> Any:
+    """The `noise` argument, which short baselines cannot do without."""
+    own = rings.baselines.baseline_s
+    if baseline_s is not None and baseline_s != own:
+        made = f"baselines of {own:g} s" if own else "no short baselines"
+        raise PolkapixError(
+            f"baseline_s: these rings have {made}, and keep no samples to cut anew: make them "
+            f"with make_rings(..., baseline_s={baseline_s})"
+        )
+    return "measured" if own and noise in (None, "none") else noise
+
+
 def noise_setting(given: Any, method: str = "none") -> NoiseSpectrum | Literal["measured"] | None:
     if given is None:
         return None
@@ -48,8 +60,12 @@ def template_settings(
 
     arrays = [each["map"] if _holds_array(each) else None for each in given]  # type: ignore[index]
     plain = [{**each, "map": None} if _holds_array(each) else each for each in given]  # type: ignore[dict-item]
+    short = bool(rings.baselines.baseline_s)
     parsed = parse_part(
-        "templates", list[TemplateSettings], plain, lambda each: check_templates(each, method)
+        "templates",
+        list[TemplateSettings],
+        plain,
+        lambda each: check_templates(each, method, short),
     )
     maps = {}
     for template, array in zip(parsed, arrays, strict=True):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from polkapix.analysis.baseline_noise import correlated_on_baselines
 from polkapix.analysis.ring_noise import (
     SpinPhases,
     check_sampling,
@@ -108,7 +109,9 @@ class Campaign:
         def add_noise(first: int, block: Rings) -> Rings:
             d = baselines.detector[first]
             values = white_on_rings(noises[d], block)
-            if not shape.is_white:
+            if not shape.is_white and block.baseline_s:
+                values += correlated_on_baselines(noises[d], block)
+            elif not shape.is_white:
                 values += correlated_on_rings(noises[d], block, self._spin_phases(first, block))
             values *= self.noise_scale * self.truth.sigma[d]
             if loudness is not None:

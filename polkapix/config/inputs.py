@@ -264,14 +264,18 @@ class TimelineFiles(Settings):
         given = self._given(*_RING_KEYS)
         if len(given) > 1:
             raise ValueError(f"give only one of {' and '.join(given)}")
-        if not given and self.format not in ("polkapix", "fits"):
-            choices = _RING_KEYS if self.format == "toast" else _RING_KEYS[:3]
-            raise ValueError(
-                f"{self.format} files hold no ring numbers: give {' or '.join(choices)}"
-            )
         if self.ring_origin_mjd is not None and self.ring_duration_s is None:
             raise ValueError("ring_origin_mjd applies only with ring_duration_s")
         return self
+
+    def require_rings(self) -> None:
+        if not self._given(*_RING_KEYS) and self.format not in ("polkapix", "fits"):
+            choices = _RING_KEYS if self.format == "toast" else _RING_KEYS[:3]
+            raise ValueError(
+                f"timelines: {self.format} files hold no ring numbers: give "
+                f"{' or '.join(choices)}; or destriping.baseline_s, for a scan that does not "
+                "repeat its circles"
+            )
 
     @model_validator(mode="after")
     def _one_source_of_velocity(self) -> Self:

@@ -33,6 +33,7 @@ from polkapix.config.templates import (
 )
 from polkapix.errors import listing
 from polkapix.limits import MAX_DETECTORS, MAX_TEMPLATES
+from polkapix.rings.stretches import BASELINE_TOLERANCE
 from polkapix.sphere.solar import SOLAR_DIPOLES
 from polkapix.timelines.detector import HIGHEST_GHZ, LOWEST_GHZ, Detector, horn_of
 
@@ -113,6 +114,8 @@ class Config(Settings):
     def _one_source(self) -> Self:
         if (self.timelines is None) == (self.simulation is None):
             raise ValueError("give either timelines: or simulation:, and not both")
+        if self.timelines and not self.destriping.baseline_s:
+            self.timelines.require_rings()
         return self
 
     @property
@@ -157,7 +160,7 @@ class Config(Settings):
         sections = {
             "detectors": detectors,
             "simulation": simulation,
-            "destriping": _sky_stage(self.destriping, nside),
+            "destriping": _sky_stage(_with_baselines(self.destriping), nside),
             "calibration": _sky_stage(self.calibration, nside),
             "maps": maps,
             "monte_carlo": _filled(
@@ -179,6 +182,13 @@ def _sky_stage(stage: SkyStage, nside: int) -> SkyStage:
     stage = _filled(stage, nside=nside)
     same = stage.polarization_nside == "same"
     return stage.model_copy(update={"polarization_nside": stage.nside}) if same else stage
+
+
+def _with_baselines(stage: DestripingSettings) -> DestripingSettings:
+    if not stage.baseline_s:
+        return stage
+    usual = {} if "tolerance" in stage.model_fields_set else {"tolerance": BASELINE_TOLERANCE}
+    return _filled(stage, noise="measured").model_copy(update=usual)
 
 
 def _detectors(config: Config) -> list[DetectorSettings]:
@@ -245,7 +255,7 @@ def _check_dipole(config: Config) -> None:
 
 
 def _check_terms(config: Config) -> None:
-    check_templates(config.templates, config.calibration.method)
+    check_templates(config.templates, config.calibration.method, bool(config.destriping.baseline_s))
     try:
         check_prior(config.destriping.noise, config.calibration.method)
     except ValueError as error:

@@ -92,6 +92,7 @@ class DestripingSettings(SkyModelSettings):
     tolerance: Annotated[float, Field(ge=1e-14, le=1e-2)] = 1e-10
     max_steps: Count = 2000
     noise: Noise = None
+    baseline_s: Positive | None = None
     robust_weights: bool = True
     weights: Annotated[Literal["detector", "horn"], Keyword] = "detector"
 

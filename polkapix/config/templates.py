@@ -75,7 +75,14 @@ TemplateSettings = Annotated[
 ]
 
 
-def check_templates(templates: list[TemplateSettings], method: str) -> None:
+def check_templates(
+    templates: list[TemplateSettings], method: str, short_baselines: bool = False
+) -> None:
+    if short_baselines and any(template.kind == "lag" for template in templates):
+        raise ValueError(
+            "templates: lag filters the circle that a ring repeats, and does not go with "
+            "baseline_s: leave one out, or take the time constants out of the timelines"
+        )
     labels = [template.label for template in templates]
     if twice := [label for label in labels if labels.count(label) > 1]:
         raise ValueError(f"templates: two go by the name {twice[0]}: give each a name of its own")

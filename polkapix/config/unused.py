@@ -220,6 +220,7 @@ def _stages(config: Config) -> Iterator[_Unused]:
         yield ["destriping.weights"], "no two detectors share a horn", "give each detector's horn"
     if isinstance(prior := destriping.noise, NoisePrior) and not (prior.alpha and prior.f_knee):
         keys = _set(prior, "destriping.noise", "f_min", "form")
+        keys += ["destriping.baseline_s"] if destriping.baseline_s else []
         yield keys, "the noise is white", "give alpha and f_knee"
     if destriping.solver == "direct":
         covariance = config.covariance.offsets or config.covariance.map_nside

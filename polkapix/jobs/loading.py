@@ -48,14 +48,18 @@ def noise_in(folder: Path) -> MeasuredNoise:
     return load(folder / "noise.arrays", MeasuredNoise)
 
 
+def prior_of(setting: Any, inputs: Mapping[str, Any]) -> tuple[NoiseSpectrum, ...]:
+    """No spectrum, one for all detectors, or one for each."""
+    if setting == "measured":
+        return noise_in(inputs["noise"]).prior
+    return (NoiseSpectrum(**setting),) if setting else ()
+
+
 def stage_of(job: Job, name: str) -> StageSettings | None:
     if name not in job.settings:
         return None
     settings = dict(job.settings[name])
-    if (prior := settings.pop("noise")) == "measured":
-        noise = noise_in(job.inputs[name]["noise"]).prior
-    else:
-        noise = (NoiseSpectrum(**prior),) if prior else ()
+    noise = prior_of(settings.pop("noise"), job.inputs[name])
     return StageSettings(**settings, mask=mask_in(job.inputs[name]["mask"]), noise=noise)
 
 

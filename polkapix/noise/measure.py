@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from polkapix.noise.bands import Bands
+from polkapix.noise.baseline_bands import measure_on_baselines
 from polkapix.noise.fit import SpectrumFit
 from polkapix.noise.ring_bands import measure_on_rings
 from polkapix.solve.harmonics import NoiseSpectrum
@@ -80,7 +81,11 @@ def measure_noise(destriper: Destriper, pilot: Solution) -> MeasuredNoise:
     residuals = Residuals.of(destriper, pilot.instrument, pilot.offsets)
     weight = residuals.weight * (gains.sigma[baselines.detector] * gains.inverse) ** 2
     detectors = [DetectorNoise(name) for name in gains.names]
-    for d, found in measure_on_rings(residuals, gains, destriper.max_steps).items():
+    if baselines.baseline_s:
+        measured = measure_on_baselines(residuals, gains)
+    else:
+        measured = measure_on_rings(residuals, gains, destriper.max_steps)
+    for d, found in measured.items():
         own = weight[baselines.of(d)]
         typical = float(np.median(own[own > 0]))
         detectors[d] = DetectorNoise.of(gains.names[d], float(gains.sigma[d]), typical, *found)

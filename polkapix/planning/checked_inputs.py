@@ -24,6 +24,7 @@ class Source(NamedTuple):
     samples: int
     rings: int
     warnings: Sequence[str] = ()
+    pace: Sequence[Any] = ()
 
 
 class CheckedInputs:
@@ -40,6 +41,7 @@ class CheckedInputs:
         columns = config.timeline_columns
         frequencies = {d.name: d.frequency_ghz for d in config.detectors}
         identity: list[Any] = [code_digest([Path(__file__)]), marks, angles, columns, frequencies]
+        identity.append(baseline_s := config.destriping.baseline_s)
         identity += (
             [timelines.model_dump(), *map(fingerprint, side_files(timelines))] if timelines else []
         )
@@ -60,8 +62,9 @@ class CheckedInputs:
                     int(found.samples),
                     int(found.rings),
                     found.warnings,
+                    found.pace,
                 )
-                for found in check_sources(timelines, angles, columns, frequencies)
+                for found in check_sources(timelines, angles, columns, frequencies, baseline_s)
             ]
         for key, file in maps.items():
             from polkapix.formats.healpix_maps import check_map

@@ -13,6 +13,7 @@ from polkapix.config.schema import Config
 from polkapix.config.templates import is_fitted
 from polkapix.limits import MOST_HELD_ENTRIES
 from polkapix.planning.tasks import Cost
+from polkapix.rings.stretches import Pace
 
 # A great circle crosses this many pixels per unit of nside.
 _PIXELS_PER_RING_AND_NSIDE = 8.0
@@ -24,6 +25,12 @@ _ENTRIES_PER_THREAD = 1e6
 _OPENING_S = 0.008
 # Of a ring under a noise prior: an offset and 24 harmonics.
 _PRIOR_AMPLITUDES = 49
+# A straight path enters this many pixels in a radian, per unit of nside.
+_PIXELS_PER_RADIAN_AND_NSIDE = 1.3
+# While short baselines are solved: for each, and for each entry beyond its sorted form.
+_BASELINE_BYTES, _TRACK_BYTES = 80, 28
+_BASELINE_FIT_BYTES, _TRACK_FIT_BYTES = 32, 12
+_BASELINE_STEPS = 35
 
 
 def _cost(memory: float, seconds: float, threads: int = 1, disk: float = 0) -> Cost:
@@ -44,18 +51,21 @@ class Terms(NamedTuple):
     """What the model holds beyond offsets and gains.
 
     columns: of the fitted templates. carried: those that the sorted entries hold.
+    fitted: whether any gain or template is.
     """
 
     columns: int = 0
     carried: int = 0
     prior: bool = False
+    fitted: bool = False
 
     @classmethod
     def of(cls, config: Config) -> "Terms":
         fitted = filter(is_fitted, config.templates)
         columns = sum(len(getattr(each, "time_constants_s", [0])) for each in fitted)
         carried = len(config.sky_templates) + len(config.timeline_columns)
-        return cls(columns, carried, config.destriping.noise is not None)
+        iterated = bool(columns) or config.calibration.method != "none"
+        return cls(columns, carried, config.destriping.noise is not None, iterated)
 
     @property
     def per_ring(self) -> int:
@@ -73,13 +83,34 @@ class Size:
     ring_nside: int
     max_threads: int
     terms: Terms = field(default_factory=Terms)
+    pace: Pace = field(default_factory=Pace)
+    baseline_s: float = 0.0
 
     @property
     def baselines(self) -> int:
         return self.detectors * self.rings
 
+    @property
+    def short_baselines(self) -> int:
+        count = self.pace.seconds / self.baseline_s + self.rings if self.baseline_s else 0
+        return self.detectors * math.ceil(count)
+
+    @property
+    def amplitudes(self) -> int:
+        """Of the terms that each ring has, at most."""
+        return self.short_baselines or self.baselines * self.terms.per_ring
+
     def entries(self, nside: int) -> float:
-        return min(self.samples, self.baselines * _PIXELS_PER_RING_AND_NSIDE * nside)
+        cells = self.baselines * _PIXELS_PER_RING_AND_NSIDE * nside
+        if self.baseline_s and nside:
+            path = self.detectors * self.pace.seconds * self.pace.speed
+            cells = self.short_baselines + _PIXELS_PER_RADIAN_AND_NSIDE * nside * path
+        return min(self.samples, cells * (3 if self.pace.plate else 1))
+
+    @property
+    def _label_bytes(self) -> int:
+        """By which an entry names its short baseline."""
+        return 4 if self.baseline_s else 0
 
     def threads(self, entries: float) -> int:
         return min(math.ceil(entries / _ENTRIES_PER_THREAD) or 1, self.max_threads)
@@ -106,7 +137,9 @@ class Size:
         else:
             held, pace = 250 * min(samples, 2**20), 2e-7
         return _cost(
-            held + 70 * entries, _OPENING_S + pace * samples, disk=_RING_ENTRY_BYTES * entries
+            held + 70 * entries,
+            _OPENING_S + pace * samples,
+            disk=(_RING_ENTRY_BYTES + self._label_bytes) * entries,
         )
 
     def pass_over_rings(self, nside: int = 0) -> Cost:
@@ -117,7 +150,8 @@ class Size:
         )
 
     def sorted_entries(self, nside: int) -> Cost:
-        table = (_TABLE_ENTRY_BYTES + 4 * self.terms.carried) * self.entries(nside) + 192 * nside**2
+        per_entry = _TABLE_ENTRY_BYTES + self._label_bytes + 4 * self.terms.carried
+        table = per_entry * self.entries(nside) + 192 * nside**2
         entries = self.entries(self.ring_nside)
         return _cost(
             table + 300 * nside**2 + self._blocks, 1e-7 * entries, self.threads(entries), table
@@ -125,7 +159,9 @@ class Size:
 
     def _solving_bytes(self, nside: int, gain_steps: int, dense: bool) -> float:
         terms, amplitudes = self.terms, self.detectors * (gain_steps + self.terms.columns)
-        rows = self.baselines * terms.per_ring
+        if self.baseline_s:
+            return self._baseline_bytes(nside, dense) + 48 * amplitudes**2
+        rows = self.amplitudes
         matrices = 56 * rows * amplitudes + 48 * amplitudes**2 + 4200 * self.baselines
         matrices += terms.prior * 55_000 * self.baselines + 5000 * terms.columns * self.baselines
         per_entry = (
@@ -134,8 +170,19 @@ class Size:
         maps = 12 * (200 if terms.columns else 120) * nside**2
         return per_entry * self.entries(nside) + maps + matrices + dense * 8 * rows**2
 
+    def _baseline_bytes(self, nside: int, dense: bool) -> float:
+        terms, rows = self.terms, self.short_baselines
+        per_entry = _TABLE_ENTRY_BYTES + self._label_bytes + _TRACK_BYTES + 8 * terms.carried
+        per_entry += terms.fitted * (_TRACK_FIT_BYTES + 4 * terms.columns)
+        per_row = _BASELINE_BYTES + terms.fitted * _BASELINE_FIT_BYTES + dense * 8 * rows
+        return per_entry * self.entries(nside) + per_row * rows + 12 * 250 * nside**2
+
     def _solving_seconds(self, nside: int, gain_steps: int, dense: bool) -> float:
-        terms, rows = self.terms, self.baselines * self.terms.per_ring
+        terms, rows = self.terms, self.amplitudes
+        if self.baseline_s:
+            solves = 1 + terms.fitted * (2 + 1.5 * self.detectors * (gain_steps + terms.columns))
+            step = 6e-9 * self.entries(nside) + 1e-8 * rows
+            return (solves * _BASELINE_STEPS + dense * rows) * step + dense * rows**3 / 3e10
         passes = (100 + 5 * self.detectors * (gain_steps + terms.columns)) * (1 + 3 * terms.prior)
         return 4e-9 * (passes + dense * rows / 4) * self.entries(nside) + dense * rows**3 / 3e10
 
@@ -143,6 +190,8 @@ class Size:
         problem = nside, gain_steps, dense
         amplitudes = self.detectors * (gain_steps + self.terms.columns)
         disk = 8 * self.baselines * self.terms.per_ring * (8 * amplitudes + 30)
+        if self.baseline_s:
+            disk = 8 * (4 + 4 * self.terms.fitted) * self.short_baselines + 2000 * self.baselines
         disk += 8 * (144 * nside**2 + 2048 * self.baselines) * bool(self.terms.columns)
         threads = self.threads(self.entries(nside))
         return _cost(self._solving_bytes(*problem), self._solving_seconds(*problem), threads, disk)
@@ -155,7 +204,12 @@ class Size:
         )
         memory += sum(_TABLE_ENTRY_BYTES * self.entries(n) for n in nsides - {max(nsides)})
         entries = self.entries(max(nsides))
-        return _cost(memory, 3e-7 * entries, self.threads(entries), maps + 200 * self.baselines)
+        return _cost(
+            memory,
+            3e-7 * entries,
+            self.threads(entries),
+            maps + 200 * self.baselines + 4 * self.short_baselines,
+        )
 
     def noise(self, nside: int) -> Cost:
         entries = self.entries(nside)
@@ -173,9 +227,10 @@ class Size:
 
     def covariance(self, nside: int, columns: int) -> Cost:
         """Of `columns` quantities: bins of offsets, or a map's Stokes parameters."""
-        rows = self.baselines * self.terms.per_ring
+        rows = self.amplitudes
         dense = rows**2 if rows <= max(2 * columns, 8000) else 0
-        memory = self._solving_bytes(nside, 1, False) + 8 * (dense + 400 * rows + 3 * columns**2)
+        memory = self._solving_bytes(nside, 1, False) + 8 * (dense + 3 * columns**2)
+        memory += 8 * min(400 * rows, 4e8 + 6 * rows)
         passes = rows / 4 if dense else 10 * columns
         seconds = 4e-9 * passes * self.entries(nside) + rows * max(dense, columns**2) / 1e10
         return _cost(memory, seconds, self.threads(self.entries(nside)), 8 * columns**2)

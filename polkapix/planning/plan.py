@@ -15,6 +15,7 @@ from polkapix.planning import costs
 from polkapix.planning.checked_inputs import Source
 from polkapix.planning.plan_rings import FileRings, RingTasks, SimulatedRings, dump, map_task
 from polkapix.planning.tasks import Task, fingerprint
+from polkapix.rings.stretches import check_baseline_count
 
 _PILOT_NSIDE = 64
 _SOLVER_KEYS = {"solver", "tolerance", "max_steps"}
@@ -34,10 +35,11 @@ class Plan:
         self.calibrated = config.calibration.method != "none"
         self.iterated = self.calibrated or config.fits_templates
         self.dense = config.destriping.solver == "direct"
-        if self.dense and (rows := self.size.baselines * self.size.terms.per_ring) > MAX_DENSE_SIZE:
+        check_baseline_count(self.size.short_baselines, self.size.baseline_s)
+        if self.dense and (rows := self.size.amplitudes) > MAX_DENSE_SIZE:
             raise PolkapixError(
-                f"destriping.solver: {rows} offsets and harmonics are too many for direct (at "
-                f"most {MAX_DENSE_SIZE}): use cg"
+                f"destriping.solver: {rows} offsets, harmonics or baselines are too many for "
+                f"direct (at most {MAX_DENSE_SIZE}): use cg"
             )
 
     def variation(self, **changes: Any) -> "Plan":
@@ -107,6 +109,8 @@ class Plan:
         sky = {"nside": nside, "polarization_nside": min(int(coarse), nside) if coarse else None}
         source = dump(self.config, include={"detectors", "timelines", "solar_dipole", "rings"})
         solver = dump(destriping, include={*_SOLVER_KEYS, "robust_weights", "weights"})
+        if destriping.baseline_s:
+            solver |= {"baseline_s": destriping.baseline_s, "noise": "white"}
         limits = dump(self.config.calibration, include={"tolerance", "max_iterations"})
         # Only the pixels' order matters, so stricter limits need not rank them anew.
         usual = dump(CalibrationSettings())
@@ -143,7 +147,8 @@ class Plan:
         """Measured from the solution that this configuration has without its prior."""
         if self.config.destriping.noise != "measured":
             return None
-        pilot = self.variation(destriping={"noise": None})
+        no_prior = "white" if self.config.destriping.baseline_s else None
+        pilot = self.variation(destriping={"noise": no_prior})
         settings = {"destriping": pilot.stage("destriping")}
         inputs = {"destriping": pilot.stage_inputs("destriping"), "solution": pilot.solution}
         cost = pilot.size.noise(_known(self.config.destriping.nside))
@@ -170,6 +175,8 @@ class Plan:
         inputs = {"rings": self.rings, "calibration": None}
         if self.calibrated:
             inputs["calibration"] = self._sky_inputs("calibration")  # type: ignore[assignment]
+        if destriping.baseline_s and not all(d.sigma for d in self.config.detectors):
+            settings["noise"], inputs["noise"] = self.stage("destriping")["noise"], self.noise  # type: ignore[assignment]
         cost = self.size.pass_over_rings(_known(calibration.nside) * self.calibrated)
         return Task("first_guess", "gains", settings, inputs, cost)
 

@@ -16,6 +16,7 @@ from polkapix.planning.checked_inputs import Source
 from polkapix.planning.costs import Size
 from polkapix.planning.tasks import Task, fingerprint
 from polkapix.readers.finding import side_files
+from polkapix.rings.stretches import Pace
 
 # A range of simulated rings holds no more than this for each detector.
 _RANGE_SAMPLES, _RANGE_ENTRIES, _FILE_SAMPLES = 2.5e8, 6e6, 4e6
@@ -54,6 +55,8 @@ class FileRings:
             len(config.detectors) * sum(source.samples for source in sources),
             config.rings.nside,
             config.cluster.max_threads,
+            pace=_joint_pace([Pace(*source.pace) for source in sources]),
+            baseline_s=config.destriping.baseline_s or 0,
         )
         self._side_files = [fingerprint(path) for path in side_files(config.timelines)]
 
@@ -84,6 +87,12 @@ class FileRings:
         return Task("rings", label, settings, {"middles": middles}, cost, files)
 
 
+def _joint_pace(paces: list[Pace]) -> Pace:
+    seconds = sum(pace.seconds for pace in paces)
+    speed = sum(pace.seconds * pace.speed for pace in paces) / (seconds or 1)
+    return Pace(seconds, speed, any(pace.plate for pace in paces))
+
+
 def made_together(config: Config) -> list[list[DetectorSettings]]:
     """Each detector alone; or each horn's, if they are to share their dropped samples."""
     groups: dict[str, list[DetectorSettings]] = {}
@@ -95,7 +104,8 @@ def made_together(config: Config) -> list[list[DetectorSettings]]:
 
 def ring_settings(config: Config, half: int | None) -> dict[str, Any]:
     solar = None if config.dipole == "none" else config.solar_velocity
-    return dump(config.rings) | {"solar_dipole": solar, "half": half}
+    short = dump(config.destriping, include={"baseline_s"})
+    return dump(config.rings) | short | {"solar_dipole": solar, "half": half}
 
 
 class SimulatedRings:
@@ -106,7 +116,12 @@ class SimulatedRings:
         self.config, self.settings = config, config.simulation
         scan, count = self.settings.scan, len(config.detectors)
         samples = count * scan.rings * MEAN_RING_S * scan.sample_rate_hz
-        self.size = Size(count, scan.rings, samples, config.rings.nside, config.cluster.max_threads)
+        speed = 2 * math.pi / scan.spin_period_s * math.sin(math.radians(scan.opening_deg))
+        self.size = Size(
+            *(count, scan.rings, samples, config.rings.nside, config.cluster.max_threads),
+            pace=Pace(scan.rings * MEAN_RING_S, speed),
+            baseline_s=config.destriping.baseline_s or 0,
+        )
 
     def tasks(self, half: int | None = None, middles: Task | None = None) -> RingTasks:
         if self.settings.write_timelines:

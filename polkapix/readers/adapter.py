@@ -88,6 +88,10 @@ class Adapter(ABC):
     def check_signal_is_named(self, columns: Sequence[str]) -> None:  # noqa: B027
         """Refuse a source in which more than the further `columns` could be the signal."""
 
+    @property
+    def has_rings(self) -> bool:
+        return False
+
     def rings(self, rows: slice) -> np.ndarray:
         """The file's own ring numbers."""
         raise PolkapixError(f"{self.path}: holds no ring numbers: give timelines.ring_table")

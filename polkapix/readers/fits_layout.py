@@ -121,9 +121,16 @@ class FitsAdapter(Adapter):
         self.time_table.index(name, self.cure("columns.shared_flag"))
         return self.time_table.scalars([name], rows)[0]
 
+    @property
+    def has_rings(self) -> bool:
+        """A column that the user has named must be there."""
+        name = self.layout.columns.ring
+        return name != "RING" or self.time_table.has(name)
+
     def rings(self, rows: slice) -> np.ndarray:
         name, table = self.layout.columns.ring, self.time_table
-        table.index(name, "without ring numbers, give timelines.ring_table or ring_duration_s")
+        cure = "give timelines.ring_table or ring_duration_s, or destriping.baseline_s"
+        table.index(name, f"without ring numbers, {cure}")
         ring = table.scalars([name], rows)[0]
         if ring.dtype.kind == "f" and not (np.isfinite(ring) & (ring == ring.round())).all():
             raise PolkapixError(f"{table.where}: {name} must hold whole numbers, -1 outside rings")

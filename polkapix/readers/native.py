@@ -54,6 +54,7 @@ def write_timelines(
                 continue
             if written + len(first) > samples:
                 raise ValueError(f"the chunks hold more than {samples} samples")
+            assert first.ring is not None
             fits[1].write(_rows(_TIME_ROW, first.time, first.ring), firstrow=written)
             for index, name in enumerate(names, 2):
                 line = chunk[name]

@@ -1,7 +1,7 @@
 """The check of one source, by its headers and a few of its rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from polkapix.readers.clock import Clock, mjd_text
 from polkapix.readers.ring_flags import FlagRings
 from polkapix.readers.ring_numbers import RingRule
 from polkapix.readers.velocities import Velocities
+from polkapix.rings.stretches import Pace, grid_index, longest_stretch
 from polkapix.timelines.angles import check_psi_unit, through_plate
 from polkapix.timelines.timeline import kelvin_scale
 from polkapix.units import kelvin_per_unit
@@ -40,6 +41,7 @@ class SourceSummary:
     stop: float
     rings: int
     warnings: tuple[str, ...] = ()
+    pace: Pace = field(default_factory=Pace)
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,7 @@ def probe_source(
     velocities: Velocities,
     detectors: dict[str, float | None],
     columns: Sequence[str],
+    baseline_s: float | None = None,
 ) -> Probe:
     adapter.check_signal_is_named(columns)
     size = min(_PROBE_SAMPLES, adapter.samples // 3)
@@ -113,6 +116,9 @@ def probe_source(
         # Their numbers would take reading the whole file.
         ring = np.concatenate([rule.inside(rows) for rows in stretches]).astype(np.int64) - 1
         count, has_repointing = rule.estimate()
+    elif baseline_s and rule is None and not adapter.has_rings:
+        ring, length = np.zeros(time.size, np.int64), longest_stretch(baseline_s)
+        count = int(np.ptp(grid_index(time[[0, -1]], length))) + 1
     else:
         ring = rule.at(time) if rule else np.concatenate([adapter.rings(r) for r in stretches])
         seen = ring[ring >= 0]
@@ -126,7 +132,11 @@ def probe_source(
         except MissingDetectorError as error:
             probe.missing[name] = error
             continue
-        _check_angles(source[-1], name, [stream.read(rows) for rows in stretches], ring)
+        parts = [stream.read(rows) for rows in stretches]
+        _check_angles(source[-1], name, parts, ring)
+        if not probe.summary.pace.seconds:
+            pace = _pace(adapter.samples, time, joined_samples(parts))
+            probe = replace(probe, summary=replace(summary, pace=pace))
         probe.units[f"the signal of {name}"] = stream.unit
         for key, column in further_columns(adapter, stream, columns).items():
             column.read(stretches[0])
@@ -135,6 +145,17 @@ def probe_source(
             probe.frequencies[name] = stream.frequency_ghz
         probe.warnings.extend(stream.warnings)
     return probe
+
+
+def _pace(count: int, time: np.ndarray, samples: Samples) -> Pace:
+    if time.size < 2:
+        return Pace()
+    interval, theta = float(np.median(np.diff(time))), samples.theta
+    with np.errstate(invalid="ignore"):
+        steps = np.hypot(np.diff(theta), np.sin(np.diff(samples.phi)) * np.sin(theta[1:]))
+        turns = np.abs(np.sin(np.diff(samples.psi)))
+    step, turn = (float(np.median(np.nan_to_num(each))) for each in (steps, turns))
+    return Pace(count * interval, step / interval, samples.hwp_angle is not None or turn > 5 * step)
 
 
 def _estimated_rings(adapter: Adapter, seen: np.ndarray) -> int:

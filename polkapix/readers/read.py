@@ -95,11 +95,13 @@ def check_sources(
     detectors: dict[str, float | None],
     columns: Sequence[str] = (),
     frequencies: Mapping[str, float | None] | None = None,
+    baseline_s: float | None = None,
 ) -> list[SourceSummary]:
     """Check each source's headers and a few of its rows. Summaries are in time order.
 
     detectors, columns: each detector's angle, and further columns, as `read_timeline` takes them.
     frequencies: each detector's configured frequency in GHz, or None, to compare with the files'.
+    baseline_s: with short baselines, the files need no ring numbers.
     """
     if len(detectors) > MAX_DETECTORS:
         raise PolkapixError(f"{len(detectors)} detectors are too many: give up to {MAX_DETECTORS}")
@@ -115,7 +117,8 @@ def check_sources(
                     f"{adapter.path}: has no samples: leave it out of timelines.files"
                 )
             rule = ring_rule(settings, adapter, ring_tables)
-            probes.append(probe_source(source, adapter, rule, velocities, detectors, columns))
+            wanted = detectors, columns, baseline_s
+            probes.append(probe_source(source, adapter, rule, velocities, *wanted))
             if source in searched:
                 search_for_plate(plate, adapter, detectors, searched.index(source), len(searched))
     probes.sort(key=lambda probe: probe.summary.start)

@@ -59,9 +59,14 @@ class FixedRings:
 RingRule = RingIntervals | FixedRings | FlagRings | None
 
 
-def ring_numbers(rule: RingRule, adapter: Adapter, rows: slice, time: np.ndarray) -> np.ndarray:
+def ring_numbers(
+    rule: RingRule, adapter: Adapter, rows: slice, time: np.ndarray
+) -> np.ndarray | None:
+    """None if neither the rule nor the file has any, which will do for short baselines."""
     if isinstance(rule, FlagRings):
         return rule.at_rows(rows)
+    if rule is None and not adapter.has_rings:
+        return None
     return rule.at(time) if rule else adapter.rings(rows)
 
 

@@ -5,6 +5,7 @@ is numbered by the second in which it starts.
 """
 
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,10 +13,23 @@ from polkapix.errors import PolkapixError
 from polkapix.kernels.compiled import inlined, kernel
 from polkapix.limits import MAX_SHORT_BASELINES
 
+# Where the solver stops by default, as a share of the fitted noise.
+BASELINE_TOLERANCE = 1e-4
 # Rounding must not move a sample that lies on a boundary.
 _ROUNDING_S = 5e-5
 _GAP_BASELINES, _LEAST_GAP_S = 4, 10.0
 _LONGEST_S, _MOST_BASELINES = (3600.0, 21600.0, 86400.0), 1 << 15
+
+
+class Pace(NamedTuple):
+    """What a detector's count of baselines and entries follows from.
+
+    seconds: of data. speed: across the sky, in rad/s. plate: whether the angle turns in a pixel.
+    """
+
+    seconds: float = 0.0
+    speed: float = 0.0
+    plate: bool = False
 
 
 def checked_baseline(baseline_s: object) -> float:

@@ -102,6 +102,7 @@ class Horn:
         half: Half | None = None,
         cut_spikes: bool = True,
         horns: Mapping[str, str] | None = None,
+        baseline_s: float | None = None,
     ) -> list[Rings]:
         """Each detector's rings, with no timeline kept.
 
@@ -128,7 +129,16 @@ class Horn:
         ]
         angles = [detector.angle_deg for detector in self.detectors]
         wanted = Compression(
-            named, angles, nside, frame, UNIT, motion, half, cut_spikes, bool(horns)
+            named,
+            angles,
+            nside,
+            frame,
+            UNIT,
+            motion,
+            half,
+            cut_spikes,
+            bool(horns),
+            baseline_s or 0.0,
         )
         return simulated_rings(self.scan, rings, observe, wanted)
 

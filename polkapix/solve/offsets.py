@@ -14,7 +14,7 @@ from polkapix.solve.operator import OffsetOperator
 from polkapix.solve.ring_terms import RingTerms, SpinHarmonics
 from polkapix.solve.short_baselines import ShortBaselines
 from polkapix.solve.sky_model import SkyModel
-from polkapix.solve.solvers import Cholesky, Solved, conjugate_gradient
+from polkapix.solve.solvers import Cholesky, Solved, conjugate_gradient, without_noise
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,10 @@ class Destriper:
     def solve(self, operator: OffsetOperator, b: np.ndarray, start: np.ndarray) -> Solved:
         if self.solver == "direct":
             return Solved(Cholesky(operator).solve(b), [])
-        return conjugate_gradient(operator, b, start, self.tolerance, self.max_steps)
+        tolerance = self.tolerance
+        if self.sky.entries.baselines.baseline_s and not isinstance(operator, BaselineOperator):
+            tolerance = without_noise(tolerance)
+        return conjugate_gradient(operator, b, start, tolerance, self.max_steps)
 
     def start(self, earlier: Offsets | None) -> np.ndarray:
         if earlier is None:

@@ -12,7 +12,6 @@ from polkapix.progress import progress
 from polkapix.solve.baseline_operator import BaselineOperator, by_columns
 from polkapix.solve.operator import OffsetOperator
 
-# Without noise to measure it against, the residual falls by this much more, but not below that.
 _WITHOUT_NOISE, _ROUNDING = 1e-4, 1e-11
 
 
@@ -76,7 +75,7 @@ def _on_baselines(
         operator.apply(x, image)
         residual -= image
         size = operator.advance(0.0, image, image, operator.centre(residual), image)
-    least, kept = min(tolerance, max(tolerance * _WITHOUT_NOISE, _ROUNDING)), 0.0
+    least, kept = without_noise(tolerance), 0.0
     enough, history = tolerance, list[float]()
     for step in progress(range(max_steps + 1), "conjugate gradient"):
         history.append(float(np.sqrt(size / scale)) if scale else 0.0)
@@ -90,6 +89,11 @@ def _on_baselines(
         previous, size = size, operator.advance(length, direction, x, residual, image)
         kept = size / previous
     raise _unconverged(history, tolerance, max_steps)
+
+
+def without_noise(tolerance: float) -> float:
+    """What a tolerance of the fitted noise becomes, as one of |b|, if no noise is fitted."""
+    return min(tolerance, max(tolerance * _WITHOUT_NOISE, _ROUNDING))
 
 
 def _unconverged(history: list[float], tolerance: float, max_steps: int) -> PolkapixError:

@@ -2,7 +2,6 @@ import gzip
 
 import numpy as np
 import pytest
-from pydantic import ValidationError
 
 from polkapix.config.inputs import TimelineFiles
 from polkapix.errors import PolkapixError
@@ -179,7 +178,7 @@ def test_planck_settings_that_do_not_fit(planck, tmp_path):
         ({"pointing_files": "b"}, "pointing_files does not apply to format polkapix"),
         ({"format": "Planck_HFI"}, "needs pointing_files.*psi_includes_angle.*flag_bits"),
         ({"format": "toast"}, "needs frame"),
-        ({"format": "litebird"}, "no ring numbers: give ring_table or ring_duration_s"),
+        ({"format": "litebird", "dipole": "none"}, "no ring numbers: give ring_table or ring_d"),
         ({"format": "litebird", "ring_duration_s": 60}, "no velocity: give velocity_table"),
         ({"ring_duration_s": 60, "ring_table": "r"}, "only one of"),
         ({"ephemeris": "l2", "velocity_table": "v"}, "only one of"),
@@ -188,5 +187,5 @@ def test_planck_settings_that_do_not_fit(planck, tmp_path):
     ],
 )
 def test_settings_that_contradict_each_other(settings, message):
-    with pytest.raises(ValidationError, match=message):
-        TimelineFiles(files="a", **settings)
+    with pytest.raises(ValueError, match=message):
+        TimelineFiles(files="a", **settings).require_rings()

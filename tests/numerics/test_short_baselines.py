@@ -8,8 +8,12 @@ import pytest
 from scipy.linalg import block_diag, toeplitz
 
 import polkapix
+from polkapix.analysis.baseline_noise import correlated_on_baselines
+from polkapix.analysis.ring_noise import ring_times
+from polkapix.config.simulation import NoiseShape
 from polkapix.errors import PolkapixError
 from polkapix.rings.ringset import RingSet
+from polkapix.simulation.noise import DetectorNoise
 from polkapix.solve.baseline_prior import Prior, add_precision
 from polkapix.solve.covariance import map_covariance, offset_covariance
 from polkapix.solve.entries import sort_by_pixel
@@ -172,8 +176,9 @@ def test_stretches_do_not_depend_on_chunks():
 def test_a_noiseless_sky_comes_back_through_offsets_of_a_millikelvin(plate):
     made, truth = observe(stretches=12, plate=plate, loudness=0, jump=1e-3, gains=np.ones(4))
     rings = rings_of(made, 16)
-    sky = polkapix.project(rings, polkapix.destripe(rings, 8, noise=NOISE), 8)
-    assert np.abs(miss(sky, truth)).max() < 1e-8
+    for noise in (NOISE, "white"):
+        sky = polkapix.project(rings, polkapix.destripe(rings, 8, noise=noise), 8)
+        assert np.abs(miss(sky, truth)).max() < 1e-8
 
 
 @pytest.mark.filterwarnings("ignore:The sky has structure")
@@ -187,6 +192,7 @@ def test_offsets_do_no_harm_across_a_long_gap_in_one_ring():
     assert np.abs(maps[1] - maps[0]).max() < 0.01 * maps[0][0].std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plate", [False, True])
 def test_a_year_gives_its_gains_within_their_errors(plate):
     truth = np.array([1.02, 0.97, 1.01, 0.99])
@@ -207,3 +213,38 @@ def test_refusals():
     years = replace(timeline, time=1e7 * timeline.time, ring=0 * timeline.time, velocity=None)
     with pytest.raises(PolkapixError, match="more than the limit"):
         polkapix.make_rings(years, detector, 1, baseline_s=4)
+    rings = small_rings()
+    with pytest.raises(PolkapixError, match=r"make_rings\(..., baseline_s=20\)"):
+        polkapix.destripe(rings, baseline_s=20)
+    with pytest.raises(PolkapixError, match="does not go with baseline_s"):
+        polkapix.calibrate(rings, templates=["lag"])
+    with pytest.raises(PolkapixError, match="noise prior needs"):
+        polkapix.calibrate(rings, method="per_detector")
+
+
+@pytest.mark.parametrize("plate", [False, True])
+def test_the_noise_and_sigma_are_measured_if_left_out(plate):
+    made, truth = observe(plate=plate)
+    rings = rings_of(made, sigma=None)
+    found, given = polkapix.destripe(rings), polkapix.destripe(rings_of(made), noise=NOISE)
+    assert found.gains.sigma == pytest.approx(np.full(4, precessing.SIGMA), rel=0.025)
+    for noise in found.measured_noise.values():
+        assert (noise.f_knee, noise.alpha) == pytest.approx((0.03, 1), rel=0.15)
+    plain = polkapix.destripe(rings, noise="white")
+    left = [miss(polkapix.project(rings, each), truth)[0].var() for each in (found, given, plain)]
+    assert left[0] < 1.02 * left[1] < 0.9 * left[2]
+    assert not [check.name for check in found.checks if check.failed]
+
+
+def test_drawn_noise_has_the_variance_of_the_baselines_means():
+    rings = rings_of(observe(loudness=0)[0][:1])[0]
+    shape = NoiseShape(alpha=2, f_knee=0.02, f_min=0.005)
+    noise = DetectorNoise.draw(shape, (1, "d"), *ring_times(rings.table))
+    values = correlated_on_baselines(noise, rings)
+    f = np.fft.rfftfreq(1 << 16)
+    power = NoiseSpectrum(2, 0.02, 0.005).excess(f) * (np.sinc(4 * f) / np.sinc(f)) ** 2
+    assert values.var() == pytest.approx(power.mean(), rel=0.06)
+    first = slice(rings.bounds[1])
+    in_time = values[first][np.unique(rings.segment[first], return_index=True)[1]]
+    steps = 4 * np.mean(power * np.sin(4 * np.pi * f) ** 2)
+    assert np.diff(in_time).var() == pytest.approx(steps, rel=0.15)

@@ -7,6 +7,7 @@ rule first_guess:
         rings=from_rule("rings", "simulated_rings"),
         entries=from_rule("sorted_entries"),
         mask=from_rule("mask"),
+        noise=from_rule("noise"),
     output:
         work_file("first_guess"),
     log:

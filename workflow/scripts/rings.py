@@ -28,6 +28,7 @@ def main(job: Job) -> None:
         options = {
             "aberration_corrected": reading.aberration_corrected,
             "cut_spikes": settings["cut_spikes"],
+            "baseline_s": settings["baseline_s"],
         }
         made = rings_of_horn(timelines, detectors, *pixels, **options) if detectors else []
     write_rings(job.output, made)

@@ -8,7 +8,9 @@ def main(job: Job) -> None:
     (horn,), settings = horns_of(job), job.settings
     pixels = settings["nside"], settings["frame"], half_of(job)
     cuts = {"cut_spikes": settings["cut_spikes"], "horns": settings["shared_flags"]}
-    rings = horn.rings(range(*settings["range"]), *pixels, **cuts)
+    rings = horn.rings(
+        range(*settings["range"]), *pixels, **cuts, baseline_s=settings["baseline_s"]
+    )
     write_rings(job.output, rings)
 
 
