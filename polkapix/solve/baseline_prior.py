@@ -98,20 +98,17 @@ def add_precision(
 ) -> None:
     """Add scale · C⁻¹x, for one run of baselines."""
     pole, gain = load(prior.poles, detector), scale * load(prior.gains, detector)
-    # The filter that runs back in time leaves out the step itself, which the other has counted.
+    # One filter runs forward, and one back; that one leaves out the step that both would count.
     forward = backward = zero_like(prior.poles)
-    earlier, later, last = 0.0, 0.0, np.uintp(max(x.size - 1, 0))
+    earlier, later, last, past = 0.0, 0.0, np.uintp(max(x.size - 1, 0)), pole * gain
     for i in range(last):
         forward = pole * forward + (x[i + np.uintp(1)] - x[i]) * gain
         pull = total(forward)
         out[i] += earlier - pull
-        earlier = pull
+        earlier, j, pull = pull, last - i, total(backward)
+        out[j] += pull - later
+        backward, later = pole * backward + (x[j] - x[j - np.uintp(1)]) * past, pull
     out[last] += earlier
-    gain = pole * gain
-    for k in range(last):
-        i, pull = last - k, total(backward)
-        out[i] += pull - later
-        backward, later = pole * backward + (x[i] - x[i - np.uintp(1)]) * gain, pull
     out[0] -= later
 
 

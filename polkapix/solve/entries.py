@@ -223,6 +223,8 @@ def _fill(
             soon = cursor[np.uintp(upcoming(pixel, i))]
             prefetch(geometry, soon)
             prefetch(data, soon)
+            if segment is not None:
+                prefetch(segment, soon)
             place = np.uintp(cursor[np.uintp(pixel[i])])
             cursor[np.uintp(pixel[i])] += 1
             where, what = geometry[place], data[place]

@@ -149,7 +149,7 @@ def test_a_gain_step_with_no_data_is_named():
 
 def test_a_gain_step_that_sees_one_place_is_refused():
     late = FIRST.ring >= 25
-    rings = with_first(theta=changed(FIRST.theta, late, 1), phi=changed(FIRST.phi, late, 1))
+    rings = with_first(**{n: changed(getattr(FIRST, n), late, 1) for n in ("theta", "phi", "psi")})
     with pytest.raises(PolkapixError, match=re.escape("cannot fix the gain of d0 step 3")):
         polkapix.calibrate(rings, gain_steps=4)
 
