@@ -9,7 +9,8 @@ import numpy as np
 
 from polkapix.formats.archive import read_archive, write_archive
 from polkapix.rings.axis import fit_circle
-from polkapix.rings.rings import Entries, Rings, concatenate, upgraded_table, whole_rings
+from polkapix.rings.joins import whole_rings
+from polkapix.rings.rings import Entries, Rings, concatenate, upgraded_table
 from polkapix.rings.ringset import RingSet
 from polkapix.timelines.detector import Detector
 
