@@ -1,12 +1,22 @@
 """python -m benchmarks [NAME ...]. Run nothing else meanwhile."""
 
 import argparse
+import inspect
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import against_peers, many_files, scaling, workflow_runs
+from benchmarks import (
+    against_peers,
+    baselines,
+    many_files,
+    noise_prior,
+    released,
+    scaling,
+    workflow_runs,
+)
 
-BENCHMARKS = {
+BENCHMARKS: dict[str, Callable[..., None]] = {
     "peers": against_peers.destriping,
     "kernels": against_peers.kernels,
     "threads": scaling.threads,
@@ -14,6 +24,10 @@ BENCHMARKS = {
     "monte_carlo": workflow_runs.monte_carlo,
     "planck": workflow_runs.planck,
     "files": many_files.many_files,
+    "noise_accuracy": noise_prior.accuracy,
+    "noise_speed": noise_prior.speed,
+    "baselines": baselines.baselines,
+    "released": released.released,
 }
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
@@ -21,11 +35,24 @@ parser.add_argument(
     "names", nargs="*", help=f"of {', '.join(BENCHMARKS)}; the first two by default"
 )
 parser.add_argument("--stages", type=Path, metavar="OUTPUT", help="tabulate a finished run instead")
+parser.add_argument(
+    "--without",
+    action="append",
+    choices=["toast", "pysanepic", "polkapix"],
+    help="leave a program out of noise_accuracy, noise_speed or baselines; may be repeated",
+)
+parser.add_argument("--rings", type=int, help="of noise_speed; 320 give 2e7 samples")
+parser.add_argument("--data", type=Path, help="the folder that keeps the timelines of baselines")
+parser.add_argument(
+    "--measured", action="store_true", help="have the workflow in baselines measure the noise"
+)
 chosen = parser.parse_args()
 if unknown := set(chosen.names) - set(BENCHMARKS):
     parser.error(f"no benchmark is named {', '.join(unknown)}")
 if chosen.stages:
     workflow_runs.by_stage(chosen.stages)
 for name in chosen.names or ([] if chosen.stages else ["peers", "kernels"]):
+    taken = inspect.signature(BENCHMARKS[name]).parameters
+    options = {key: value for key, value in vars(chosen).items() if value and key in taken}
     with tempfile.TemporaryDirectory() as scratch:
-        BENCHMARKS[name](Path(scratch))
+        BENCHMARKS[name](Path(scratch), **options)

@@ -12,10 +12,8 @@ HERE = Path(__file__).parent
 _THREAD_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
-def with_threads(count: int) -> dict[str, str]:
-    return (
-        os.environ | dict.fromkeys(_THREAD_VARIABLES, str(count)) | {"PYTHONPATH": str(HERE.parent)}
-    )
+def with_threads(count: int, checkout: Path = HERE.parent) -> dict[str, str]:
+    return os.environ | dict.fromkeys(_THREAD_VARIABLES, str(count)) | {"PYTHONPATH": str(checkout)}
 
 
 def peer_python(package: str) -> str:
@@ -30,10 +28,20 @@ def peer_python(package: str) -> str:
 
 
 def start(
-    name: str, *arguments: object, python: str = sys.executable, threads: int = 1
+    name: str,
+    *arguments: object,
+    python: str = sys.executable,
+    threads: int = 1,
+    checkout: Path = HERE.parent,
 ) -> subprocess.Popen:
     command = [python, "-m", f"benchmarks.workers.{name}", *map(str, arguments)]
-    return subprocess.Popen(command, env=with_threads(threads), stdout=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        command,
+        cwd=checkout,
+        env=with_threads(threads, checkout),
+        stdout=subprocess.PIPE,
+        text=True,
+    )
 
 
 def result(worker: subprocess.Popen) -> Any:

@@ -42,7 +42,7 @@ def by_stage(output: Path) -> None:
     print_table(str(output), ["stage", "jobs", "job s", "CPU s", "peak GB", "disk GB"], rows)
 
 
-def _run(folder: Path, config: dict[str, Any]) -> tuple[float, dict[str, np.ndarray]]:
+def run_workflow(folder: Path, config: dict[str, Any]) -> tuple[float, dict[str, np.ndarray]]:
     file, started = folder / "config.yaml", time.monotonic()
     file.write_text(yaml.safe_dump(config))
     command = [sys.executable, "-m", "polkapix", "run", "--quiet", "all"]
@@ -52,11 +52,13 @@ def _run(folder: Path, config: dict[str, Any]) -> tuple[float, dict[str, np.ndar
 
 def monte_carlo(folder: Path) -> None:
     demo = yaml.safe_load((HERE.parent / "config" / "config.yaml").read_text())
-    seconds, _ = _run(folder, demo | {"output": "demo", "monte_carlo": {"realizations": 1000}})
+    seconds, _ = run_workflow(
+        folder, demo | {"output": "demo", "monte_carlo": {"realizations": 1000}}
+    )
     demo["simulation"]["scan"]["sample_rate_hz"] = 180
     demo["maps"]["splits"] = []
-    _, plain = _run(folder, demo | {"output": "fast"})
-    _, both = _run(folder, demo | {"output": "fast", "monte_carlo": {"realizations": 50}})
+    _, plain = run_workflow(folder, demo | {"output": "fast"})
+    _, both = run_workflow(folder, demo | {"output": "fast", "monte_carlo": {"realizations": 50}})
     aside = ("sky", "mask", "report", "publish")
     run = float(sum(jobs[:, 1].sum() for stage, jobs in plain.items() if stage not in aside))
     one = float(both["realizations"][:, 1].sum() / 50)
@@ -81,7 +83,7 @@ def planck(folder: Path) -> None:
             "calibration": {"method": "none", "nside": 64},
             "maps": {"nside": 64},
         }
-        jobs = _run(folder, config)[1]["rings"]
+        jobs = run_workflow(folder, config)[1]["rings"]
         rows.append((days, len(jobs), float(jobs[:, 1].mean()), int(jobs[:, 2].max())))
     header = ["days", "jobs", "CPU s a job", "peak MB of a job"]
     print_table(

@@ -1,15 +1,19 @@
-"""What the workers share: `python -m benchmarks.workers.NAME SCAN.npz MAP.npy`."""
+"""What the workers share: `python -m benchmarks.workers.NAME SCAN.npz MAP.npy [JSON]`."""
 
+import ctypes
 import json
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-# Takes the scan's arrays; returns the NESTED (3, npix) map, NaN where unsolved, and any details.
-Destripe = Callable[[dict[str, np.ndarray]], tuple[np.ndarray, dict[str, float]]]
+Scan = dict[str, np.ndarray]
+# Takes the scan's arrays, and the JSON as keywords. Returns the NESTED (3, npix) map, NaN where
+# unsolved, and any details.
+Destripe = Callable[..., tuple[np.ndarray, dict[str, Any]]]
 
 
 def cpu_seconds(function: Callable[[], object], repeats: int = 5) -> float:
@@ -29,18 +33,32 @@ def resident_bytes(field: str) -> int:
     return 1024 * next(int(line.split()[1]) for line in lines if line.startswith(field))
 
 
-def run_destriper(destripe: Destripe, repeats: int = 1) -> None:
-    """A few rings go first, so that compilation stays out of the timing."""
+def _return_freed_memory() -> None:
+    """Or else what the first part has freed would be used again, and not counted."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
+
+
+def _four_rings(scan: Scan) -> Scan:
+    samples = 4 * np.flatnonzero(np.diff(scan["ring"]))[0] + 4
+    return {k: v[..., :samples].copy() if v.ndim else v // 32 for k, v in scan.items()}
+
+
+def run_destriper(
+    destripe: Destripe, repeats: int = 1, small: Callable[[Scan], Scan] = _four_rings
+) -> None:
+    """A `small` part goes first, so that compilation stays out of the timing."""
     with np.load(sys.argv[1]) as file:
         scan = dict(file)
-    samples = 4 * np.flatnonzero(np.diff(scan["ring"]))[0] + 4
-    destripe({k: v[..., :samples].copy() if v.ndim else v // 32 for k, v in scan.items()})
+    options = json.loads(sys.argv[3]) if sys.argv[3:] else {}
+    destripe(small(scan), **options)
+    _return_freed_memory()
 
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     before, times, extra = resident_bytes("VmRSS"), [], 0
     for _ in range(repeats):
         start = time.process_time()
-        iqu, details = destripe(scan)
+        iqu, details = destripe(scan, **options)
         times.append(time.process_time() - start)
         extra = extra or resident_bytes("VmHWM") - before
     np.save(sys.argv[2], iqu)

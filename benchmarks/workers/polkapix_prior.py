@@ -1,0 +1,51 @@
+"""With a prior on the noise. It calibrates if the arrays hold a velocity."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import polkapix
+from benchmarks.workers.measure import run_destriper
+
+_GAP_S = 86400.0
+
+
+def destripe(
+    scan: dict[str, np.ndarray],
+    efficiency: list[float],
+    sigma: list[float],
+    spectrum: dict[str, float],
+    noise: Any,
+    baseline_s: float | None = None,
+    copies: int = 1,
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """`copies` of the samples follow each other in time, for a longer mission."""
+    time, velocity = scan["time"], scan.get("velocity")
+
+    def chunks(d: int) -> Iterator[polkapix.Timeline]:
+        own = {name: scan[name][d] for name in ("signal", "theta", "phi", "psi")}
+        ring = None if baseline_s else scan["ring"]
+        for copy in range(copies):
+            later = time + copy * (time[-1] - time[0] + _GAP_S) if copy else time
+            yield polkapix.Timeline(later, ring, frame="galactic", velocity=velocity, **own)
+
+    options, rings = {"baseline_s": baseline_s} if baseline_s else {}, []
+    for d, own in enumerate(efficiency):
+        white = None if noise == "measured" else sigma[d]
+        detector = polkapix.Detector(str(d), own, white, 1 if velocity is None else None)
+        rings.append(polkapix.make_rings(chunks(d), detector, int(scan["nside"]), **options))
+    solution = (polkapix.destripe if velocity is None else polkapix.calibrate)(rings, noise=noise)
+    sky = polkapix.project(rings, solution)
+    steps, gains = solution.offsets.residuals.size - 1, solution.gains.value[:, 0].tolist()
+    return np.where(sky.solved, sky.iqu, np.nan), {"steps": steps, "gains": gains}
+
+
+def thinned(scan: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Enough of the year to pass through every kernel."""
+    chosen = scan["ring"] % 4 == 0
+    return {key: v.compress(chosen, axis=-1) if v.ndim else v for key, v in scan.items()}
+
+
+if __name__ == "__main__":
+    run_destriper(destripe, repeats=3, small=thinned)
