@@ -33,6 +33,15 @@ class ScanSettings(Settings):
     cycloid_period_days: Annotated[float, Field(ge=1)] = 182.625
     nutation_arcsec: Annotated[float, Field(ge=0, le=120)] = 2
     spin_jitter_arcsec_s: Annotated[float, Field(ge=0, le=100)] = 2.16
+    precession_period_s: Annotated[float, Field(ge=60)] | None = None
+    precession_deg: Annotated[float, Field(ge=0, le=90)] = 45
+    hwp_rpm: Annotated[float, Field(ge=-6000, le=6000)] | None = None
+
+    @model_validator(mode="after")
+    def _plate_turns(self) -> Self:
+        if self.hwp_rpm == 0:
+            raise ValueError("hwp_rpm cannot be 0: leave it out for no plate")
+        return self
 
     @property
     def mission_rings(self) -> int:

@@ -132,8 +132,15 @@ def _simulation(config: Config) -> Iterator[_Unused]:
     if not simulation.gain_drift.amplitude:
         keys = _set(simulation.gain_drift, "simulation.gain_drift", "steps")
         yield keys, "the gains do not drift", "give gain_drift.amplitude"
-    if not simulation.scan.cycloid_radius_deg:
-        keys = _set(simulation.scan, "simulation.scan", "cycloid_period_days")
+    scan, path = simulation.scan, "simulation.scan"
+    if scan.precession_period_s is None:
+        keys = _set(scan, path, "precession_deg")
+        yield keys, "the spin axis does not precess", "give precession_period_s"
+    if scan.precession_period_s:
+        keys = _set(scan, path, "cycloid_radius_deg", "cycloid_period_days", "spin_jitter_arcsec_s")
+        yield keys, "the spin axis precesses and never rests", "remove precession_period_s"
+    elif not scan.cycloid_radius_deg:
+        keys = _set(scan, path, "cycloid_period_days")
         yield keys, "cycloid_radius_deg is 0", "raise that"
 
 

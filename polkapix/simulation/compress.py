@@ -131,7 +131,7 @@ def _ring_table(scan: Scan, frame: str) -> np.ndarray:
     table["number"], table["sample_interval"] = scan.numbers, scan.interval
     table["start"], table["stop"] = scan.start, scan.start + (scan.samples - 1) * scan.interval
     table["spin_rate"] = scan.spin_rate
-    table["axis"] = scan.basis[:, 2] @ rotation("ecliptic", frame).T
+    axis, table["wander"] = scan.axes()
+    table["axis"] = axis @ rotation("ecliptic", frame).T
     table["opening"] = np.radians(scan.settings.opening_deg)
-    table["wander"] = np.radians(scan.settings.nutation_arcsec / 3600)
     return table

@@ -57,6 +57,9 @@ class Horn:
         components: Mapping[str, Sky] | None = None,
     ) -> None:
         self.frequency_ghz, self.components = frequency_ghz, components or {}
+        if settings.scan.hwp_rpm:
+            # A plate mirrors the polarizers' angles.
+            detectors = [d.model_copy(update={"angle_deg": -d.angle_deg}) for d in detectors]
         self.settings, self.detectors, self.sky = settings, detectors, sky
         self.scan = scan = Scan.of(settings.scan, settings.seed)
         orbit = l2_velocity(scan.start[0], scan.stop[-1])
