@@ -44,6 +44,14 @@ def _four_rings(scan: Scan) -> Scan:
     return {k: v[..., :samples].copy() if v.ndim else v // 32 for k, v in scan.items()}
 
 
+def scraps(scan: Scan) -> Scan:
+    """Four short rings, for programs that are slow where a long ring stays in one pixel."""
+    size = 1001
+    short = {k: v[..., : 4 * size].copy() if v.ndim else v // 8 for k, v in scan.items()}
+    interval, index = scan["time"][1] - scan["time"][0], np.arange(4 * size)
+    return short | {"ring": index // size, "time": interval * index}
+
+
 def run_destriper(
     destripe: Destripe, repeats: int = 1, small: Callable[[Scan], Scan] = _four_rings
 ) -> None:

@@ -6,7 +6,7 @@ import healpy
 import numpy as np
 import pysanepic
 
-from benchmarks.workers.measure import ring_bounds, run_destriper
+from benchmarks.workers.measure import ring_bounds, run_destriper, scraps
 
 
 def destripe(
@@ -60,4 +60,4 @@ def destripe(
 
 
 if __name__ == "__main__":
-    run_destriper(destripe)
+    run_destriper(destripe, small=scraps)

@@ -8,7 +8,7 @@ import toast
 import toast.ops
 from astropy import units
 
-from benchmarks.workers.measure import ring_bounds, run_destriper
+from benchmarks.workers.measure import ring_bounds, run_destriper, scraps
 from benchmarks.workers.toast_destripe import made_map, make_map, observation
 
 _MOST_STEPS = 300
@@ -48,4 +48,4 @@ def destripe(
 
 
 if __name__ == "__main__":
-    run_destriper(destripe)
+    run_destriper(destripe, small=scraps)
