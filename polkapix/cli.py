@@ -54,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     command.set_defaults(action=init)
     commands.add_parser("run", help="run the workflow on config.yaml; takes Snakemake's arguments")
     for action, summary in {
-        check: "validate a configuration and its input files, and estimate memory and disk",
+        check: "validate a configuration and its inputs, estimate its needs, and advise a method",
         clean: "delete the work files in a configuration's output that it no longer uses",
     }.items():
         command = commands.add_parser(action.__name__, help=summary, description=summary)
@@ -106,10 +106,13 @@ def _checked(file: Path) -> "Run":
 
 
 def check(file: Path) -> None:
+    from polkapix.planning.advice import advice
+
     checked = _checked(file)
     size, needs = checked.plan.size, checked.needs
     print(f"{size.detectors} detectors, about {size.rings} rings each, {size.samples:.3g} samples")
     print(needs.table())
+    print(advice(checked.config))
     for warning in [*checked.warnings, *checked.changes()]:
         print(f"polkapix: warning: {warning}")
     needs.require_fit(checked.config.cluster, on_this_machine=True)

@@ -29,6 +29,11 @@ def typical_chi_square(residuals: Residuals) -> np.ndarray:
     return _medians(residuals, residuals.chi_square / (1 - 2 / (9 * freedom)) ** 3)
 
 
+def spin_excess(residuals: Residuals, dipoles: RingDipoles) -> np.ndarray:
+    """By detector: the typical power in a ring's dipole, over that of white noise."""
+    return _medians(residuals, dipoles.excess()) / np.log(2)
+
+
 def _medians(residuals: Residuals, by_baseline: np.ndarray) -> np.ndarray:
     known, baselines = np.isfinite(residuals.chi_square), residuals.baselines
     owns = (by_baseline[known & (baselines.detector == d)] for d in range(len(baselines.names)))
@@ -46,7 +51,7 @@ def check_detectors(residuals: Residuals, dipoles: Callable[[], RingDipoles]) ->
         low[d] = not is_noiseless(table[residuals.baselines.of(d)])
     high = real & (chi_square > _PLAUSIBLE[1])
     if high.any():
-        high &= _medians(residuals, dipoles().excess()) / np.log(2) < _RED * chi_square
+        high &= spin_excess(residuals, dipoles()) < _RED * chi_square
 
     def named(chosen: np.ndarray) -> str:
         return listing(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from polkapix.checks import chi_square, dipoles, inventory
 from polkapix.checks.check import Check
+from polkapix.checks.suitability import check_scan
 from polkapix.checks.suspects import Evidence, judge_suspects
 from polkapix.solve.diagnostics import Diagnostics, correlated_error, outliers
 from polkapix.solve.iteration import Calibration, Solution
@@ -44,6 +45,7 @@ def examine(
         chi_square.check_detectors(evidence.residuals, lambda: evidence.dipoles),
         chi_square.check_sky_parts(evidence.residuals, evidence.kept_sky.pixel_chi_square),
         chi_square.check_rings(entries.baselines, outliers(evidence.residuals)),
+        check_scan(evidence.residuals, lambda: evidence.dipoles),
     ]
     checks += [
         *judged,

@@ -34,11 +34,7 @@ class CheckedInputs:
         timelines, maps = config.timelines, _map_files(config)
         stretches = find_sources(timelines) if timelines else []
         marks = {path: fingerprint(path, by_content=False) for paths in stretches for path in paths}
-        angles = {
-            d.name: None if d.angle_deg is None else math.radians(d.angle_deg)
-            for d in config.detectors
-        }
-        columns = config.timeline_columns
+        angles, columns = detector_angles(config), config.timeline_columns
         frequencies = {d.name: d.frequency_ghz for d in config.detectors}
         identity: list[Any] = [code_digest([Path(__file__)]), marks, angles, columns, frequencies]
         identity.append(baseline_s := config.destriping.baseline_s)
@@ -74,6 +70,12 @@ class CheckedInputs:
 
     def remember(self) -> None:
         write_text(self.record, json.dumps(self.sources))
+
+
+def detector_angles(config: Config) -> dict[str, float | None]:
+    return {
+        d.name: None if d.angle_deg is None else math.radians(d.angle_deg) for d in config.detectors
+    }
 
 
 def _map_files(config: Config) -> dict[str, MapFile]:

@@ -39,7 +39,9 @@ _MODULES = {
 }
 
 
-def _open(settings: TimelineFiles, source: tuple[str, ...]) -> AbstractContextManager[Adapter]:
+def open_source(
+    settings: TimelineFiles, source: tuple[str, ...]
+) -> AbstractContextManager[Adapter]:
     return import_module(f"{__package__}.{_MODULES[settings.format]}").open_source(settings, source)
 
 
@@ -56,7 +58,7 @@ def read_timeline(
     columns: further columns or datasets to read, under these names, into `Timeline.columns`.
     """
     velocities = Velocities(settings)
-    with _open(settings, source) as adapter:
+    with open_source(settings, source) as adapter:
         adapter.check_signal_is_named(columns)
         try:
             stream = adapter.stream(detector, angle)
@@ -111,7 +113,7 @@ def check_sources(
     probes, sources, plate = [], find_sources(settings), PlateSearch()
     searched = [] if settings.hwp_angle else sources[:: -(-len(sources) // _SEARCHED_SOURCES)]
     for source in sources:
-        with _open(settings, source) as adapter:
+        with open_source(settings, source) as adapter:
             if not adapter.samples:
                 raise PolkapixError(
                     f"{adapter.path}: has no samples: leave it out of timelines.files"
