@@ -39,7 +39,7 @@ maps:
   solar_dipole: remove
   splits: [odd_even] # also half_ring, half_mission, survey and detector sets
 
-monte_carlo: {realizations: 0}
+monte_carlo: {realizations: 0, method: linear} # full repeats the whole iteration for each
 
 # For `--profile slurm`:
 # cluster: {account: my-project, partition: compute}

@@ -63,3 +63,5 @@ templates:
 
 maps:
   splits: [odd_even]
+
+monte_carlo: {method: linear}

@@ -29,3 +29,5 @@ calibration:
   mask: {masked_fraction: 0.2, rank_by: intensity}
 
 maps: {nside: 1024}
+
+monte_carlo: {method: linear}

@@ -13,7 +13,7 @@ calibration:
 
 monte_carlo:
   realizations: 200
-  batch_size: 100
+  method: linear
   spectra: false
   noise:
     - white

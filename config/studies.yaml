@@ -22,7 +22,7 @@ calibration:
   mask: {masked_fraction: 0.2, rank_by: intensity}
 maps: {nside: 128} # 1024
 
-monte_carlo: {batch_size: 20}
+monte_carlo: {method: linear}
 studies:
   realizations: 20 # 100
   gain_realizations: 400 # 1,000

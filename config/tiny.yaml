@@ -14,3 +14,5 @@ calibration:
   mask: {masked_fraction: 0.2, rank_by: intensity}
 
 studies: {realizations: 3, gain_realizations: 20, covariance_realizations: 50, variations: 2}
+
+monte_carlo: {method: linear}

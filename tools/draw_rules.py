@@ -15,7 +15,7 @@ CONFIG = {
     "calibration": {"mask": {"masked_fraction": 0.2}},
     "maps": {"splits": ["odd_even"]},
     "covariance": {"offsets": True},
-    "monte_carlo": {"realizations": 1},
+    "monte_carlo": {"realizations": 1, "method": "linear"},
 }
 CAPTIONS = {
     "sky": "CMB and Galaxy",
@@ -33,12 +33,14 @@ CAPTIONS = {
     "solar_dipole": "solar_dipole.csv",
     "split": "null maps",
     "covariance": "of offsets or map",
+    "linearization": "the response to noise",
     "realizations": "batches of noise",
     "monte_carlo": "bias and scatter",
     "report": "report.html, checks.csv",
     "publish": "copy the results",
 }
 OPTIONAL = {"sky", "simulated_rings", "mask", "split", "covariance", "realizations", "monte_carlo"}
+OPTIONAL |= {"linearization"}
 WITHOUT_A_COMMAND = {"all", "replacement", "result", "reported_result"}
 ITERATION = ["offsets", "calibrate", "convergence"]
 

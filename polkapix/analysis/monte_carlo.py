@@ -3,11 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from polkapix.analysis.baseline_noise import correlated_on_baselines
+from polkapix.analysis.campaign_maps import KeepMap, MapProducts, Split
 from polkapix.analysis.ring_noise import (
     SpinPhases,
     check_sampling,
@@ -15,10 +17,13 @@ from polkapix.analysis.ring_noise import (
     ring_times,
     white_on_rings,
 )
-from polkapix.analysis.spectra import power_spectra, residual_map, white_levels
+from polkapix.analysis.spectra import residual_map
 from polkapix.config.simulation import NoiseShape
+from polkapix.kernels.compiled import kernel
+from polkapix.kernels.prefetch import prefetch, upcoming
+from polkapix.kernels.threads import over_ranges
 from polkapix.limits import MOST_HELD_ENTRIES
-from polkapix.rings.rings import Rings
+from polkapix.rings.rings import Entries, Rings
 from polkapix.rings.ringset import RingSet
 from polkapix.simulation.noise import DetectorNoise
 from polkapix.solve.chain import Chain
@@ -32,6 +37,7 @@ from polkapix.solve.offsets import Destriper, Offsets
 from polkapix.solve.per_detector import check_separable, pixel_gains
 from polkapix.solve.views import RingView
 from polkapix.sphere.pixels import nested_shift
+from polkapix.sphere.resample import nside_of
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,8 @@ class Realization:
 
     spectra: of the residual, the map less one of signal and white noise alone (section 6.1).
     white_levels: the map's white-noise C_ℓ in TT, EE and BB.
+    split_spectra: of the noise of each part of a split, and of its null map, by `split_names`.
+    coarse_noise: the map's noise, averaged in large pixels; NaN where unsolved.
     The offsets and the maps are None unless asked for.
     """
 
@@ -54,6 +62,9 @@ class Realization:
     white_levels: np.ndarray | None = None
     pixel_gains: np.ndarray | None = None
     templates: tuple[FittedTemplate, ...] = ()
+    split_names: tuple[str, ...] = ()
+    split_spectra: np.ndarray | None = None
+    coarse_noise: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -84,13 +95,15 @@ class Campaign:
     guess_is_used: bool = True
     noise_scale: float = 1.0
     templates: Sequence[Mapping[str, Any]] = ()
+    splits: Sequence[Split] = ()
     _phases: dict[int, SpinPhases] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         baselines = self.rings.baselines
         for d, name in enumerate(baselines.names):
             check_sampling(name, baselines.table[baselines.of(d)], self.noise)
-        self._held = sum(block.bounds[-1] for _, block in self.rings.blocks()) <= MOST_HELD_ENTRIES
+        sizes = accumulate(block.bounds[-1] for _, block in self.rings.blocks())
+        self._held = all(size <= MOST_HELD_ENTRIES for size in sizes)
         self.rings = self.rings.in_memory() if self._held else self.rings
 
     def noisy_rings(self, index: int, shape: NoiseShape) -> RingSet:
@@ -127,50 +140,70 @@ class Campaign:
         index: int,
         spectra: bool = False,
         keep_offsets: bool = False,
-        keep_maps: Callable[[SkyMap, SkyMap], None] | None = None,
+        keep_maps: KeepMap | None = None,
+        coarse_nside: int | None = None,
     ) -> Realization:
-        """`keep_maps` is given the map and its residual."""
         rings = self.noisy_rings(index, self.noise)
-        calibration, solution = self._solved(rings)
-        gains = solution.gains
-        if not self.guess_is_used:
-            gains = self.first_guess.fitted(self._true_steps(), None)
-        record = Realization(
-            index,
-            replace(gains, step=np.empty(0, int)),
-            self._true_steps(),
-            correlated_error(calibration, solution)[1] if calibration else gains.error,
-            solution.gain_history if calibration else gains.value[None],
-            solution.offset_history,
-            solution.offsets.value if keep_offsets else None,
-            templates=tuple(replace(fitted, learnt=None) for fitted in solution.fitted_templates),
-        )
+        destriper, calibration = self.chain.stages(rings)
+        solution = self.solved(destriper, calibration)
+        error = correlated_error(calibration, solution)[1] if calibration else None
+        record = self.record(index, solution, error, keep_offsets)
         if keep_maps and calibration:
             sky, calibrator = calibration.destriper.sky, calibration.calibrator
             maps = pixel_gains(sky, calibrator, solution.gains, solution.offsets)
             record = replace(record, pixel_gains=maps)
-        if not (spectra or keep_maps):
+        found = MapProducts(coarse_nside, keep_maps)
+        if not (spectra or found.needs_map or self.splits):
             return record
-        del calibration
-        made, residual = self._maps(index, rings, solution)
-        if keep_maps:
-            keep_maps(made, residual)
-        return replace(record, spectra=power_spectra(residual), white_levels=white_levels(made))
+        del destriper, calibration
+        self._add_maps(index, rings, solution, found)
+        return replace(record, **found.fields())
 
-    def _solved(self, rings: RingSet) -> tuple[Calibration | None, Solution]:
+    def record(
+        self, index: int, solution: Solution, error: np.ndarray | None, keep_offsets: bool
+    ) -> Realization:
+        """`error` is the correlated one, or None if no calibration ran."""
+        gains = solution.gains
+        if not self.guess_is_used:
+            gains = self.first_guess.fitted(self._true_steps(), None)
+        return Realization(
+            index,
+            replace(gains, step=np.empty(0, int), variances=None),
+            self._true_steps(),
+            gains.error if error is None else error,
+            gains.value[None] if error is None else solution.gain_history,
+            solution.offset_history,
+            solution.offsets.value if keep_offsets else None,
+            templates=tuple(replace(fitted, learnt=None) for fitted in solution.fitted_templates),
+        )
+
+    def solved(self, destriper: Destriper | None, calibration: Calibration | None) -> Solution:
         chain, start = self.chain, self.first_guess if self.guess_is_used else self.truth
         instrument = Instrument.first_guess(start, self.templates)
-        destriper, calibration = chain.stages(rings)
         if calibration is None:
             assert destriper is not None
             if not self.guess_is_used and self.templates:
                 instrument = replace(self._noiseless.instrument, gains=self.truth)
-            return None, destripe_once(destriper, instrument)
+            return destripe_once(destriper, instrument)
         if calibration.method != "none":
             check_separable(calibration.destriper.sky)
         destriper = destriper or _KnownOffsets(calibration.destriper.sky)
-        limits = chain.tolerance, chain.max_iterations
-        return calibration, iterate(destriper, calibration, instrument, *limits)
+        return iterate(destriper, calibration, instrument, chain.tolerance, chain.max_iterations)
+
+    def true_solution(self, solution: Solution) -> Solution:
+        """With the true gains, templates and offsets, for the rings that this one has."""
+        perfect = replace(solution.offsets, value=0 * solution.offsets.value, harmonics=None)
+        true = self._noiseless if self.templates else solution
+        return replace(true, gains=self.truth, offsets=perfect)
+
+    def part_map(
+        self, rings: RingSet, solution: Solution, split: Split, chosen: np.ndarray
+    ) -> tuple[Solution, SkyMap]:
+        rings, stage = rings.only(chosen), self.chain.destriping
+        if split.own_offsets and stage:
+            destriper = stage.on(sort_by_pixel(rings, stage.nside))
+            solution = destripe_once(destriper, solution.instrument)
+        return solution, split.project(rings, solution)
 
     @cached_property
     def _noiseless(self) -> Solution:
@@ -184,13 +217,17 @@ class Campaign:
         limits = self.chain.tolerance, self.chain.max_iterations
         return iterate(destriper, Calibration(destriper, "none"), start, *limits)
 
-    def _maps(self, index: int, rings: RingSet, solution: Solution) -> tuple[SkyMap, SkyMap]:
-        made = self.project(rings, solution)
+    def _add_maps(self, index: int, rings: RingSet, solution: Solution, found: MapProducts) -> None:
+        made, true = self.project(rings, solution), self.true_solution(solution)
         white = rings if self.noise.is_white else self.noisy_rings(index, NoiseShape(alpha=0))
-        perfect = replace(solution.offsets, value=0 * solution.offsets.value, harmonics=None)
-        true = self._noiseless if self.templates else solution
-        reference = self.project(white, replace(true, gains=self.truth, offsets=perfect))
-        return made, residual_map(made, reference.iqu)
+        found.add_residual(residual_map(made, self.project(white, true).iqu))
+        signal = self.project(self.rings, true) if found.coarse_nside else None
+        found.add_map(made, residual_map(made, signal.iqu) if signal else None)
+        for split in self.splits:
+            for name, chosen in split.parts.items():
+                _, made = self.part_map(rings, solution, split, chosen)
+                signal = split.project(self.rings.only(chosen), true)
+                found.add_part(split, name, made, residual_map(made, signal.iqu))
 
     def _true_steps(self) -> np.ndarray:
         hits = self.rings.baselines.table["hits"]
@@ -205,23 +242,52 @@ class Campaign:
 
 def rings_of_sky(rings: RingSet, sky: SkyMap, instrument: Instrument) -> RingSet:
     """The rings that the same pointing would record from a map, which holds no dipole."""
-    stokes, shift = np.where(sky.solved, sky.iqu, 0), nested_shift(rings.nside, sky.nside)
+    stokes = np.where(sky.solved, sky.iqu, 0)
     stokes[0] -= sky.solved[0] * stokes[0].sum() / max(sky.solved[0].sum(), 1)
+    return observed(rings, [np.ascontiguousarray(stokes.T)] * len(rings.detectors), instrument)
+
+
+def observed(rings: RingSet, skies: Sequence[np.ndarray], instrument: Instrument) -> RingSet:
+    """With the signal of each detector's sky, (npix, 3) and no finer than the rings."""
     gain, table = np.nan_to_num(instrument.gains.of_baseline), rings.baselines.table.copy()
     table["level"] = 0
     less_templates = Subtraction(Model(rings.baselines, instrument, dipole=NO_DIPOLE), rings.nside)
 
     def observe(first: int, block: Rings) -> Rings:
-        entries = block.entries
-        i, q, u = stokes[:, entries.pixel >> shift]
-        seen = i + block.detector.efficiency * (q * entries.cos + u * entries.sin)
-        seen += entries.solar.astype(float) + entries.moving
+        entries, sky = block.entries, skies[rings.baselines.detector[first]]
+        negated, signal = np.empty(0), np.empty(block.bounds[-1], np.float32)
         if instrument.templates:
             silent = replace(block, entries=entries._replace(signal=0 * entries.signal))
-            negated = np.empty_like(seen)
+            negated = np.empty(signal.size)
             less_templates(RingView(silent, first + np.arange(len(block))), negated)
-            seen -= negated
-        seen *= np.repeat(gain[first : first + len(block)], np.diff(block.bounds))
-        return replace(block, entries=entries._replace(signal=seen.astype(np.float32)))
+        view = sky, nested_shift(rings.nside, nside_of(sky.T)), float(block.detector.efficiency)
+
+        def fill(low: int, high: int) -> None:
+            own = block.bounds[low : high + 1], gain[first + low : first + high]
+            _observe(entries, *view, *own, negated, signal)
+
+        over_ranges(fill, len(block))
+        return replace(block, entries=entries._replace(signal=signal))
 
     return replace(rings.mapped(observe), baselines=replace(rings.baselines, table=table))
+
+
+@kernel
+def _observe(
+    entries: Entries,
+    sky: np.ndarray,
+    shift: int,
+    efficiency: float,
+    bounds: np.ndarray,
+    gain: np.ndarray,
+    negated: np.ndarray,
+    signal: np.ndarray,
+) -> None:
+    pixel, _, _, cos, sin, solar, moving, _ = entries
+    for r in range(gain.size):
+        for e in range(np.uintp(bounds[r]), np.uintp(bounds[r + 1])):
+            prefetch(sky, 3 * (upcoming(pixel, e) >> shift))
+            p = np.uintp(pixel[e] >> shift)
+            polarized = np.float64(sky[p, 1]) * cos[e] + np.float64(sky[p, 2]) * sin[e]
+            seen = sky[p, 0] + efficiency * polarized + (np.float64(solar[e]) + moving[e])
+            signal[e] = gain[r] * (seen - negated[e] if negated.size else seen)

@@ -234,6 +234,7 @@ def _check_resolutions(config: Config) -> None:
         "destriping.polarization_nside": "destriping.nside",
         "calibration.polarization_nside": "calibration.nside",
         "covariance.map_nside": "rings.nside",
+        "monte_carlo.covariance_nside": "maps.nside",
     }.items():
         if value(key) > value(limit):
             raise ValueError(f"{key}: {value(key)} is finer than {limit}, {value(limit)}: lower it")
@@ -291,6 +292,14 @@ def _check_names(config: Config) -> None:
             raise ValueError(f"{key}: {listing(strays)} is not among {listing(known)}")
     if len({split.name for split in config.maps.splits}) < len(config.maps.splits):
         raise ValueError("maps.splits: two splits of one kind need a name: each")
+    covered = [split.name for split in config.maps.splits if split.kind != "half_ring"]
+    if strays := [name for name in config.monte_carlo.splits if name not in covered]:
+        raise ValueError(
+            f"monte_carlo.splits: {listing(strays)} is not among [{listing(covered)}]: name splits "
+            "of maps.splits, of any kind but half_ring"
+        )
+    if config.monte_carlo.splits and config.monte_carlo.stage == "calibration":
+        raise ValueError("monte_carlo.splits: these need destriping, so use another stage")
 
 
 def _check_noise(config: Config) -> None:

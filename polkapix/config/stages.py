@@ -165,10 +165,17 @@ class MonteCarloSettings(Settings):
     ) = None
     noise_scale: NonNegative = 1
     stage: Annotated[Literal["full", "destriping", "calibration"], Keyword] = "full"
-    batch_size: Count = 50
+    method: Annotated[Literal["full", "linear"], Keyword] = "full"
+    batch_size: Count | None = None
     spectra: bool = True
     keep_maps: bool = False
     keep_offsets: bool = False
+    splits: list[str] = Field(default_factory=list)
+    covariance_nside: Annotated[Nside, Field(le=16)] | None = None
+
+    @property
+    def makes_maps(self) -> bool:
+        return bool(self.spectra or self.keep_maps or self.splits or self.covariance_nside)
 
 
 class CovarianceSettings(Settings):

@@ -277,7 +277,10 @@ def _products(config: Config) -> Iterator[_Unused]:
     if not campaign.realizations:
         keys = draws + _set(campaign, "monte_carlo", *_keys(campaign, but=("seed", "noise")))
         for_studies = ("monte_carlo.seed", "monte_carlo.batch_size") if can_study else ()
-        keys = [key for key in keys if key not in for_studies]
+        # The presets choose the method before anyone asks for realizations.
+        keys = [key for key in keys if key not in (*for_studies, "monte_carlo.method")]
+        # A configuration that the first release resolved spells out this size.
+        keys = [key for key in keys if (key, campaign.batch_size) != ("monte_carlo.batch_size", 50)]
         yield keys, "monte_carlo.realizations is 0", "raise that"
     elif not campaign.noise_scale:
         yield draws, "monte_carlo.noise_scale is 0", "raise that"

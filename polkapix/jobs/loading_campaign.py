@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from polkapix.analysis.monte_carlo import Campaign, Realization, rings_of_sky
+from polkapix.analysis.campaign_maps import Split
+from polkapix.analysis.monte_carlo import Campaign, Realization, observed, rings_of_sky
 from polkapix.config.simulation import NoiseShape, SimulationSettings
 from polkapix.formats.archive import load
 from polkapix.formats.map_files import read_map
@@ -19,15 +20,19 @@ from polkapix.jobs.loading import (
     solution_in,
     stage_of,
 )
+from polkapix.jobs.loading_simulation import sky_in
 from polkapix.rings.levels import Levels, first_gains
-from polkapix.rings.ringset import RingSet
+from polkapix.rings.ringset import Baselines, RingSet
 from polkapix.rings.variances import ring_variances
 from polkapix.simulation.truth import true_gains
 from polkapix.solve.chain import Chain
 from polkapix.solve.gains import Gains
+from polkapix.solve.model import Instrument
+from polkapix.solve.splits import split_rings
 
 
 def campaign_of(job: Job) -> Campaign:
+    """A linearization's settings name no noise."""
     settings = job.settings
     rings, truth = _simulated_truth(job) if "simulation" in settings else _solved_truth(job)
     levels = Levels(truth.sigma, first_gains(rings))
@@ -40,12 +45,23 @@ def campaign_of(job: Job) -> Campaign:
         replace(guess, variances=truth.variances),
         Chain(stage_of(job, "destriping"), stage_of(job, "calibration"), **method),
         partial(projected, job),
-        NoiseShape(**settings["noise"]),
-        settings["seed"],
+        NoiseShape(**settings.get("noise", {"alpha": 0})),
+        settings.get("seed", 0),
         guess_is_used=settings["stage"] != "destriping",
-        noise_scale=settings["noise_scale"],
+        noise_scale=settings.get("noise_scale", 0),
         templates=settings["templates"],
+        splits=splits_of(job, rings.baselines),
     )
+
+
+def splits_of(job: Job, baselines: Baselines) -> list[Split]:
+    splits = []
+    for split in job.settings["splits"]:
+        maps = job.settings["maps"] | {"polarization": split["polarization"]}
+        project = partial(projected, replace(job, settings={"maps": maps}))
+        parts = split_rings(baselines, split["kind"], split["sets"])
+        splits.append(Split(split["name"], parts, split["offsets"] == "own", project))
+    return splits
 
 
 def _simulated_truth(job: Job) -> tuple[RingSet, Gains]:
@@ -55,6 +71,9 @@ def _simulated_truth(job: Job) -> tuple[RingSet, Gains]:
     gains = Gains.by_ring(rings.baselines, values, np.array([d["sigma"] for _, d in detectors]))
     if job.settings["by_horn"]:
         gains = replace(gains, variances=ring_variances(rings, by_horn=True, measured=False))
+    if skies := job.inputs.get("skies"):
+        stokes = {path: sky_in(path).stokes for path in set(skies)}
+        rings = observed(rings, [stokes[path] for path in skies], Instrument(gains))
     return rings, gains
 
 
@@ -69,7 +88,6 @@ def realizations_in(batches: Sequence[Path]) -> list[Realization]:
     return [load(path, Realization) for path in realization_paths(batches)]
 
 
-def map_paths(realization: Path) -> tuple[Path, Path]:
-    """Where a realization's map and residual are, if they were kept."""
-    map_path, residual_path = (f"{kind}_{realization.stem}.fits" for kind in ("map", "residual"))
-    return realization.with_name(map_path), realization.with_name(residual_path)
+def map_path(realization: Path, name: str) -> Path:
+    """Where one of a realization's maps is, if they were kept."""
+    return realization.with_name(f"{name}_{realization.stem}.fits")

@@ -15,7 +15,7 @@ from polkapix.planning.run import Run
 _TASK_NAME = re.compile(r"\w+-[0-9a-f]{12}")
 _TASK_PATH = re.compile(rf"\w+/{_TASK_NAME.pattern}(\.\w+)?")
 _IN_A_TASKS_FOLDER = re.compile(
-    r"public/.+|\w+\.(arrays|json)|(map|residual)_\d+\.fits|\.snakemake_timestamp"
+    r"public/.+|\w+\.(arrays|json)|tables/\d+\.arrays|[\w-]+_\d{6,}\.fits|\.snakemake_timestamp"
 )
 
 

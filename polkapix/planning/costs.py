@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 from polkapix.config.schema import Config
 from polkapix.config.templates import is_fitted
-from polkapix.limits import MOST_HELD_ENTRIES
 from polkapix.planning.tasks import Cost
 from polkapix.rings.stretches import Pace
 
@@ -234,19 +233,6 @@ class Size:
         passes = rows / 4 if dense else 10 * columns
         seconds = 4e-9 * passes * self.entries(nside) + rows * max(dense, columns**2) / 1e10
         return _cost(memory, seconds, self.threads(self.entries(nside)), 8 * columns**2)
-
-    def realizations(
-        self, count: int, nsides: set[int], map_nside: int, gain_steps: int, dense: bool, kept: int
-    ) -> Cost:
-        """`kept` is the bytes stored per realization beyond gains and spectra."""
-        entries, finest = self.entries(self.ring_nside), max(nsides)
-        memory = sum(self._solving_bytes(nside, gain_steps, dense) for nside in nsides)
-        memory += self._blocks + 12 * 450 * map_nside**2
-        memory += 48 * entries if entries <= MOST_HELD_ENTRIES else 0
-        seconds = 5 * self._solving_seconds(finest, gain_steps, dense) + 3e-7 * entries
-        seconds += 3e-4 * self.baselines
-        disk = 8e3 + 100 * map_nside + 8 * (self.detectors * gain_steps) ** 2 + kept
-        return _cost(memory, count * seconds, self.threads(entries / 20), count * disk)
 
     @staticmethod
     def map_file_bytes(nside: int) -> int:

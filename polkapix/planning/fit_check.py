@@ -18,6 +18,7 @@ _MEMORY_CURES = {
     "split": "lower maps.nside",
     "report": "lower maps.nside",
     "sky": "lower simulation.sky.nside",
+    "linearization": "lower maps.nside, or the solvers' nside",
     "realizations": "lower rings.nside or the later stages'",
 }
 _CONTROL_GROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")

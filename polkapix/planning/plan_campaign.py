@@ -1,15 +1,22 @@
 """The tasks of a Monte Carlo campaign."""
 
+import math
+from itertools import pairwise
 from typing import Any
 
 from polkapix.config.simulation import NoiseShape
+from polkapix.config.stages import Split
 from polkapix.errors import PolkapixError, listing
 from polkapix.planning import costs
+from polkapix.planning.campaign_costs import GROUP, CampaignCosts
 from polkapix.planning.plan import Plan
 from polkapix.planning.plan_rings import SimulatedRings, dump
 from polkapix.planning.tasks import Task
 
 _STAGES = {"destriping": ["destriping"], "calibration": ["calibration"]}
+_DRAWS = {"seed", "noise_scale", "spectra", "keep_maps", "keep_offsets", "covariance_nside"}
+# In the seconds of `Cost`: a job's work stays within these, and aims at this many jobs in all.
+_LEAST_S, _MOST_S, _JOBS = 30, 1200, 32
 
 
 def batches(plan: Plan, noise: NoiseShape) -> list[Task]:
@@ -17,43 +24,63 @@ def batches(plan: Plan, noise: NoiseShape) -> list[Task]:
 
     So a batch skips those that an earlier one made, whatever the count and batch size were then.
     """
-    wanted, size = plan.config.monte_carlo, plan.size
+    wanted, linear = plan.config.monte_carlo, plan.config.monte_carlo.method == "linear"
     names = _STAGES.get(wanted.stage, plan.stage_names)
-    mapped = wanted.spectra or wanted.keep_maps
-    settings, inputs = _truth(plan)
-    settings |= {name: plan.stage(name) for name in names}
+    settings, inputs, source = _truth(plan, linear)
+    stages: dict[str, Any] = {name: plan.stage(name) for name in names}
+    stages["maps"] = plan.projection if wanted.makes_maps else None
+    stages["splits"] = [dump(split) for split in _splits(plan)]
     settings |= plan.method("tolerance", "max_iterations") if "calibration" in names else {}
-    settings |= dump(wanted, exclude={"realizations", "first_index", "batch_size", "noise"}) | {
-        "noise": {"alpha": 0} if noise.is_white else dump(noise),
+    settings |= stages | {
+        "stage": wanted.stage,
         "gain_steps": plan.config.calibration.gain_steps,
         "templates": plan.templates,
         "by_horn": plan.config.destriping.weights == "horn",
-        "maps": plan.projection if mapped else None,
     }
     inputs |= {name: plan.settings_inputs(name) for name in names}
     inputs["template_maps"] = plan.template_maps
-    campaign = Task("campaign", noise.label, settings, inputs)
-
-    map_nside = plan.projection["nside"] * mapped
-    kept = (
-        8 * size.baselines * wanted.keep_offsets
-        + 3 * size.map_file_bytes(map_nside) * wanted.keep_maps
-    )
-    problem = {settings[name]["nside"] for name in names}, map_nside, settings["gain_steps"]
-    tasks, end = [], wanted.first_index + wanted.realizations
-    for first in range(wanted.first_index, end, wanted.batch_size):
-        last = min(first + wanted.batch_size, end)
+    cost = CampaignCosts(plan.size, plan.config, names, plan.dense)
+    if linear:
+        shared = Task("linearization", wanted.stage, settings, inputs, cost.linearization())
+        settings = stages
+        inputs = {
+            n: inputs[n] | {"entries": source.sorted_entries(stages[n]["nside"])} for n in names
+        }
+        inputs["linearization"] = shared
+    shape = {"alpha": 0} if noise.is_white else dump(noise)
+    settings = settings | dump(wanted, include=_DRAWS) | {"noise": shape, "linear": linear}
+    campaign, tasks = Task("campaign", noise.label, settings, inputs), []
+    for first, last in _ranges(plan, cost, GROUP if linear else 1):
         own = settings | {"campaign": campaign.path, "range": [first, last]}
-        cost = size.realizations(last - first, *problem, plan.dense, kept)
-        tasks.append(Task("realizations", f"{noise.label}_{first}", own, inputs, cost))
+        needs = cost.realizations(first, last)
+        tasks.append(Task("realizations", f"{noise.label}_{first}", own, inputs, needs))
     return tasks
 
 
-def _truth(plan: Plan) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Settings and inputs that give noiseless rings, their gains and their white-noise level."""
+def _ranges(plan: Plan, cost: CampaignCosts, group: int) -> list[tuple[int, int]]:
+    """Of about equal work. Unless `batch_size` says otherwise, they do not cut a group."""
+    wanted = plan.config.monte_carlo
+    start, end = wanted.first_index, wanted.first_index + wanted.realizations
+    if wanted.batch_size:
+        cuts = [*range(start, end, wanted.batch_size), end]
+    else:
+        low, count = start // group, -(-end // group) - start // group
+        work = count * cost.realizations(0, group).seconds
+        share = min(max(work * len(wanted.noise or []) / _JOBS, _LEAST_S), _MOST_S)
+        jobs = min(math.ceil(work / share), count)
+        cuts = [start, *(group * (low + count * k // jobs) for k in range(1, jobs)), end]
+    return list(pairwise(cuts))
+
+
+def _splits(plan: Plan) -> list[Split]:
+    return [s for s in plan.config.maps.splits if s.name in plan.config.monte_carlo.splits]
+
+
+def _truth(plan: Plan, linear: bool) -> tuple[dict[str, Any], dict[str, Any], Plan]:
+    """What gives noiseless rings, their gains and their white noise; and whose rings these are."""
     if not isinstance(plan.origin, SimulatedRings):
         inputs = {"rings": plan.rings, "solution": plan.solution, "map": _solved_sky(plan)}
-        return plan.detectors("gain"), inputs
+        return plan.detectors("gain"), inputs, plan
     simulated = [plan.origin.simulated(detector) for detector in plan.config.detectors]
     if silent := [detector.name for detector in simulated if not detector.sigma]:
         raise PolkapixError(
@@ -65,7 +92,24 @@ def _truth(plan: Plan) -> tuple[dict[str, Any], dict[str, Any]]:
         "simulation": dump(plan.origin.settings, include={"seed", "scan", "gain_drift"}),
         "simulated": [dump(detector, include={"sigma", "true_gain"}) for detector in simulated],
     }
-    return settings, {"rings": plan.variation(simulation=quiet).rings}
+    if linear and _follows_from_sky(plan):
+        skies = [plan.origin.sky(detector.name) for detector in simulated]
+        return settings, {"rings": plan.rings, "skies": skies}, plan
+    source = plan.variation(simulation=quiet)
+    return settings, {"rings": source.rings}, source
+
+
+def _follows_from_sky(plan: Plan) -> bool:
+    """Whether the run's own pointing and the simulated sky give each entry's signal exactly."""
+    simulation, rings = plan.config.simulation, plan.config.rings
+    assert simulation is not None
+    faulty = any(
+        entry.angle_error_deg or entry.efficiency_error or entry.lag or entry.bandpass
+        for entry in simulation.focal_plane.values()
+    )
+    if faulty or simulation.sky.map or simulation.solar_dipole:
+        return False
+    return rings.frame == "galactic" and (simulation.sky.nside or 0) <= rings.nside
 
 
 def _solved_sky(plan: Plan) -> Task:
@@ -79,17 +123,25 @@ def campaign_products(plan: Plan) -> Task | None:
         return None
     inputs = {noise.label: batches(plan, noise) for noise in plan.config.monte_carlo.noise or []}
     disk = 1e6 * sum(task.cost.disk_mb for tasks in inputs.values() for task in tasks)
-    cost = costs.small(1, min(disk, 1e9), disk)
+    rows = 36 * (wanted.covariance_nside or 0) ** 2
+    memory = min(disk, 1e9) + 8 * rows * (3 * rows + 4 * wanted.realizations)
+    cost = costs.small(1, memory, disk + 8 * rows**2 * len(inputs))
     names = ["gains.csv", "summary.csv"]
-    names += ["spectra.csv"] if wanted.spectra or wanted.keep_maps else []
+    names += ["templates.csv"] if plan.templates else []
+    names += ["spectra.csv"] if wanted.makes_maps else []
+    names += ["split_spectra.csv", "null_bands.csv", "null_tests.csv"] if wanted.splits else []
+    maps = ["map", "residual", *(f"{name}_*" for name in wanted.splits)]
     for noise in inputs:
         names += [f"offsets_{noise}.fits"] if wanted.keep_offsets else []
-        names += [f"maps/{noise}/map_#.fits", f"maps/{noise}/residual_#.fits"] * wanted.keep_maps
+        names += [f"spectra_covariance_{noise}.fits"] if wanted.makes_maps else []
+        names += [f"map_covariance_{noise}.fits"] if rows else []
+        names += [f"maps/{noise}/{name}_#.fits" for name in maps if wanted.keep_maps]
+    splits = {split.name: plan.split(split) for split in _splits(plan)}
     return Task(
         "monte_carlo",
         "products",
-        plan.detectors(),
-        {"batches": inputs, "rings": plan.rings},
+        plan.detectors() | {"convention": plan.config.maps.convention},
+        {"batches": inputs, "rings": plan.rings, "splits": splits},
         cost,
         public=[f"monte_carlo/{name}" for name in names],
     )

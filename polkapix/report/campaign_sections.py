@@ -1,9 +1,11 @@
 """The report's sections on Monte Carlo campaigns and covariances, from their tables."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from polkapix.analysis.spectra import SPECTRA
 from polkapix.formats.archive import load
 from polkapix.formats.csv_files import read_csv
 from polkapix.report.content import Section
@@ -33,6 +35,8 @@ def monte_carlo_section(folder: Path) -> Section:
             "Mean spectra of the residual: the map, less one of the signal and white noise alone."
         )
         section.show("spectra", figure, caption)
+    if (folder / "null_tests.csv").exists():
+        _add_null_tests(section, folder)
     header, *rows = read_csv(folder / "summary.csv")
     section.tabulate(
         "Bias and scatter of the gains beside their predicted errors, all relative to the truth.",
@@ -40,6 +44,44 @@ def monte_carlo_section(folder: Path) -> Section:
         ([*row[:5], *map(float, row[5:])] for row in rows),
     )
     return section
+
+
+def _add_null_tests(section: Section, folder: Path) -> None:
+    (_, *bands), (_, *tests) = (
+        read_csv(folder / f"null_{name}.csv") for name in ("bands", "tests")
+    )
+    chances = {tuple(row[:3]): float(row[-1]) for row in tests}
+    pairs = list(dict.fromkeys(key[:2] for key in chances))
+    for noise, split in pairs:
+        figure, axes = panels(2, 3)
+        for axis, spectrum in zip(axes, SPECTRA, strict=True):
+            own = [row[3:] for row in bands if row[:3] == [noise, split, spectrum]]
+            _draw_null(axis, spectrum, np.array(own, float).T, chances[noise, split, spectrum])
+        if axes[0].lines:
+            axes[0].legend()
+        caption = f"The null spectra of {split}, among those of the realizations of {noise} noise."
+        section.show(f"null_{noise}_{split}", figure, caption)
+    section.tabulate(
+        "The probability that a realization's null spectrum strays as far from the mean as the "
+        "data's. From N realizations it is never under 1 / (N + 1).",
+        ["noise", "split", *SPECTRA],
+        ([*pair, *(chances[*pair, spectrum] for spectrum in SPECTRA)] for pair in pairs),
+    )
+
+
+def _draw_null(axis: Any, spectrum: str, bands: np.ndarray, chance: float) -> None:
+    ell, (data, mean, scatter) = (bands[0] + bands[1]) / 2, bands[2:] * MICRO**2
+    if not np.isfinite(data).any():
+        axis.set(title=f"{spectrum}: not solved", xticks=[], yticks=[])
+        return
+    for width, shade in ((2, "0.88"), (1, "0.72")):
+        low, high = mean - width * scatter, mean + width * scatter
+        axis.fill_between(ell, low, high, color=shade, label=f"realizations, ±{width}σ")
+    axis.plot(ell, data, "o", color="C3", markersize=4, label="data")
+    axis.set(xscale="log", xlabel="multipole ℓ", ylabel="$C_\\ell$ (µK²)")
+    if spectrum[0] == spectrum[1] and (data > 0).all() and (mean > 0).all():
+        axis.set(yscale="log", ylim=(np.minimum(data, mean).min() / 3, None))
+    axis.set_title(f"{spectrum}: probability to exceed {chance:.2g}")
 
 
 def covariance_section(path: Path) -> Section:

@@ -17,7 +17,7 @@ METHODS = ("per_detector", "joint")
 _COVARIANCE_BINS = 100
 _NO_SKY = {"cmb": False, "galaxy": False}
 # One realization with no noise shows a bias by itself.
-_NOISELESS = {"realizations": 1, "noise_scale": 0}
+_NOISELESS = {"realizations": 1, "noise_scale": 0, "method": "full"}
 
 
 class Variation(NamedTuple):
@@ -62,6 +62,8 @@ def _paper_settings(base: Config, changes: dict[str, Any]) -> Config:
             "spectra": True,
             "keep_maps": False,
             "keep_offsets": False,
+            "splits": [],
+            "covariance_nside": None,
         },
         "covariance": {
             "offsets": False,
@@ -148,7 +150,6 @@ def covariance(base: Config) -> list[Variation]:
         "spectra": False,
         "keep_offsets": True,
     }
-    campaign["batch_size"] = max(base.monte_carlo.batch_size, count // 8)
     # Its rings are no finer than its sky model, so that the offsets' errors are noise alone.
     same = {"nside": base.destriping.nside}
     coarse = {
@@ -239,8 +240,7 @@ def gains(base: Config) -> list[Variation]:
             base,
             {"label": "distribution"},
             **merged(first, {"simulation": {"sky": _NO_SKY}}),
-            monte_carlo=alone
-            | {"realizations": count, "batch_size": max(base.monte_carlo.batch_size, count // 4)},
+            monte_carlo=alone | {"realizations": count},
         ),
         *(
             _campaign(
@@ -265,7 +265,7 @@ def iteration(base: Config) -> list[Variation]:
 
     def variation(role: str, method: str, model: NoiseShape, **campaign: Any) -> Variation:
         facts = {"role": role, "method": method, "noise": model.label}
-        campaign["noise"] = model.model_dump()
+        campaign |= {"noise": model.model_dump(), "method": "full"}
         return _campaign(
             base, facts, detectors=wrong, calibration={"method": method}, monte_carlo=campaign
         )

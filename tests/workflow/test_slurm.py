@@ -41,15 +41,24 @@ def submitted(outcome):
     ]
 
 
-def test_a_campaign_on_slurm_gives_the_local_results(finished, tmp_path):
+@pytest.mark.parametrize(
+    "campaign",
+    [
+        {"realizations": 4, "batch_size": 2},
+        {"realizations": 18, "batch_size": 7, "method": "linear"},
+    ],
+    ids=["full", "linear"],
+)
+def test_a_campaign_on_slurm_gives_the_local_results(finished, tmp_path, campaign):
     settings = {
-        "monte_carlo": {"realizations": 4, "batch_size": 2},
+        "monte_carlo": campaign,
         "cluster": {"partition": "second"},
     }
     local, remote = finished.configure(**settings), Project(tmp_path / "on slurm", **settings)
     local.run()
     outcome = remote.run(*QUICK)
     assert_same_results(remote.results(), local.results())
+    assert outcome.jobs["realizations"] > 1
     jobs = submitted(outcome)
     assert {partition for _, partition in jobs} == {"second"}
     # One for all ring jobs, one for each iteration, and none for its check or for publishing.
@@ -60,6 +69,7 @@ def test_a_campaign_on_slurm_gives_the_local_results(finished, tmp_path):
         "solution",
         "map",
         "solar_dipole",
+        "linearization",
         "realizations",
         "monte_carlo",
         "report",

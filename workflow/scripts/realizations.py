@@ -1,34 +1,63 @@
 import json
+from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
+from itertools import groupby
 
+from polkapix.analysis.campaign_maps import KeepMap
+from polkapix.analysis.linear.realize import LinearCampaign
+from polkapix.analysis.monte_carlo import Realization
 from polkapix.atomic import write_text
+from polkapix.config.simulation import NoiseShape
 from polkapix.errors import prefixed
 from polkapix.formats.archive import save
 from polkapix.formats.map_files import write_map
 from polkapix.jobs.job import Job, run_job
-from polkapix.jobs.loading_campaign import campaign_of, map_paths
+from polkapix.jobs.loading import destriper_of
+from polkapix.jobs.loading_campaign import campaign_of, map_path, splits_of
+from polkapix.kernels.lanes import LANES
 from polkapix.progress import progress
-from polkapix.solve.maps import SkyMap
 
 
 def main(job: Job) -> None:
+    indices = range(*job.settings["range"])
+    if missing := [i for i in indices if not (job.work / _name(job, i)).exists()]:
+        method = _linear if job.settings["linear"] else _full
+        for made in progress(method(job, missing), "realizations", len(missing)):
+            save(job.work / _name(job, made.index), made)
+    write_text(job.output, json.dumps([_name(job, i) for i in indices]))
+
+
+def _name(job: Job, index: int) -> str:
+    return f"{job.settings['campaign']}/{index:06d}.arrays"
+
+
+def _full(job: Job, indices: list[int]) -> Iterator[Realization]:
+    campaign, settings = campaign_of(job), job.settings
+    for index in indices:
+        keep = _keeper(job, index) if settings["keep_maps"] else None
+        wanted = settings["spectra"], settings["keep_offsets"], keep, settings["covariance_nside"]
+        with prefixed(f"realization {index}"):
+            made = campaign.realize(index, *wanted)
+        yield made
+
+
+def _linear(job: Job, indices: list[int]) -> Iterator[Realization]:
     settings = job.settings
-    names = {i: f"{settings['campaign']}/{i:06d}.arrays" for i in range(*settings["range"])}
-    if missing := [i for i, name in names.items() if not (job.work / name).exists()]:
-        campaign = campaign_of(job)
-        for index in progress(missing, "realizations", len(missing)):
-            path = job.work / names[index]
-            keep = partial(_keep, job, path) if settings["keep_maps"] else None
-            with prefixed(f"realization {index}"):
-                made = campaign.realize(index, settings["spectra"], settings["keep_offsets"], keep)
-            save(path, made)
-    write_text(job.output, json.dumps(list(names.values())))
+    stages = (
+        destriper_of(job, name) if name in settings else None
+        for name in ("destriping", "calibration")
+    )
+    campaign = LinearCampaign(job.inputs["linearization"], *stages, partial(splits_of, job))
+    draws = NoiseShape(**settings["noise"]), settings["seed"], settings["noise_scale"]
+    keep = partial(_keeper, job) if settings["keep_maps"] else None
+    wanted = settings["keep_offsets"], settings["covariance_nside"], keep
+    for group, own in groupby(indices, lambda index: index // LANES):
+        yield from campaign.realize(campaign.noise(*draws, group), list(own), *wanted)
 
 
-def _keep(job: Job, realization: Path, *maps: SkyMap) -> None:
-    for path, sky in zip(map_paths(realization), maps, strict=True):
-        write_map(path, sky, job.settings["maps"])
+def _keeper(job: Job, index: int) -> KeepMap:
+    realization = job.work / _name(job, index)
+    return lambda name, sky: write_map(map_path(realization, name), sky, job.settings["maps"])
 
 
 run_job(main)

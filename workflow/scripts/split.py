@@ -1,4 +1,4 @@
-from polkapix.analysis.spectra import SPECTRA, power_spectra, white_levels
+from polkapix.analysis.spectra import NULL_LMAX, SPECTRA, power_spectra, white_levels
 from polkapix.errors import prefixed
 from polkapix.formats.csv_files import write_csv
 from polkapix.formats.map_files import write_map
@@ -9,8 +9,6 @@ from polkapix.solve.entries import sort_by_pixel
 from polkapix.solve.iteration import destripe_once
 from polkapix.solve.maps import SkyMap
 from polkapix.solve.splits import chi_square_per_pixel, null_map, split_rings
-
-NULL_LMAX = 1024
 
 
 def main(job: Job) -> None:

@@ -5,7 +5,7 @@ from polkapix.formats.archive import load
 from polkapix.formats.map_files import read_map
 from polkapix.jobs.job import Job, run_job
 from polkapix.jobs.loading import realization_paths, solution_in
-from polkapix.jobs.loading_campaign import map_paths, realizations_in
+from polkapix.jobs.loading_campaign import map_path, realizations_in
 from polkapix.solve.covariance import OffsetCovariance
 from polkapix.studies import calibration, destriping
 from polkapix.studies.destriping import Result
@@ -25,7 +25,7 @@ def _result(facts: dict[str, Any], product: Any) -> Result:
     if isinstance(product, dict):
         sky, _ = read_map(product["map"] / "public" / "map.fits")
         return Result(facts, (solution_in(product["solution"]), sky))
-    _, residual = map_paths(realization_paths(product)[0])
+    residual = map_path(realization_paths(product)[0], "residual")
     return Result(
         facts, realizations_in(product), read_map(residual)[0] if residual.exists() else None
     )

@@ -1,0 +1,1 @@
+"""Realizations as the linear response to noise, about the solution that has none."""

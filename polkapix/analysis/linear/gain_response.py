@@ -1,0 +1,96 @@
+"""The fixed columns whose products with the noise give the gains and the templates' amplitudes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from polkapix.analysis.linear.response import TOLERANCE, GainResponse, Probe
+from polkapix.solve.diagnostics import _mostly_cut
+from polkapix.solve.entries import CALIBRATORS
+from polkapix.solve.iteration import Calibration, Solution
+from polkapix.solve.joint import _columns, _less_ring_terms, _Solver
+from polkapix.solve.normal_equations import Design, normal_equations
+from polkapix.solve.offsets import Destriper
+from polkapix.solve.operator import OffsetOperator, in_lanes
+from polkapix.solve.residuals import Residuals
+from polkapix.solve.solvers import conjugate_gradient
+from polkapix.solve.unknowns import Unknowns
+from polkapix.solve.views import PixelView
+
+
+def respond(destriper: Destriper, operator: OffsetOperator, b: np.ndarray) -> np.ndarray:
+    """F⁻¹b, for LANES columns."""
+    return conjugate_gradient(operator, b, np.zeros_like(b), TOLERANCE, destriper.max_steps).x
+
+
+def joint_response(calibration: Calibration, solution: Solution) -> tuple[GainResponse, np.ndarray]:
+    """With its columns by sorted entry, which are 0 in the pixels that are left out."""
+    destriper, gains = replace(calibration.destriper, solver="cg"), solution.gains
+    solver, start = _Solver.of(destriper, solution.instrument), destriper.start(solution.offsets)
+    current, sky, x, values = _less_ring_terms(solver, calibration.calibrator, start)
+    operator, unknowns = solver.operator, Unknowns(gains, current.templates)
+    operator.remove_sky(values)
+    design = Design(_columns(operator, current, sky, x, values), gains.step, unknowns.by_gain)
+    _, power = design.weighted_sums(operator, values)
+    del values
+    found = normal_equations(operator, design, lambda b, _: respond(destriper, operator, b), power)
+    known = gains.covariance if solution.covariance is None else solution.covariance
+    assert known is not None
+    fitted = np.isfinite(np.diag(known)) & (power > 0)
+    covariance = unknowns.covariance(found.hessian, np.maximum(found.plain, 1e-11 * power), fitted)
+    design.columns[np.repeat(~operator.used_pixels, np.diff(destriper.sky.entries.start))] = 0
+    response = GainResponse("joint", np.nan_to_num(covariance), found.response, covariance)
+    return response, design.columns
+
+
+def per_detector_response(
+    calibration: Calibration,
+    solution: Solution,
+    destriper: Destriper | None,
+    coupling: np.ndarray | None,
+) -> tuple[GainResponse, np.ndarray]:
+    """At the iteration's fixed point: a gain moves the offsets, and they move all the gains."""
+    sky, gains = replace(calibration.destriper.sky, polarization_nside=None), solution.gains
+    entries, count = sky.entries, len(gains.names)
+    baselines, dipole = entries.baselines, np.empty(len(entries))
+    solar, moving, coupled = CALIBRATORS[calibration.calibrator]
+
+    def calibrator(view: PixelView, out: np.ndarray) -> None:
+        out[:] = solar * view.solar.astype(float) + moving * view.moving + coupled * view.coupling
+
+    column, by_ring = np.zeros(len(entries), np.float32), np.zeros((len(baselines), count))
+    for d in range(count):
+        own = (baselines.detector == d) & np.isfinite(solution.offsets.relative)
+        entries.fill(calibrator, dipole)
+        by_ring[:, d] = OffsetOperator(sky, own.astype(float)).remove_sky(dipole)
+        np.copyto(column, dipole, "same_kind", own[entries.geometry["segment"]])
+    del dipole
+    norm = baselines.by_detector(entries.ring_sums(column, column))
+    hessian = np.diag(np.where(norm > 0, norm, 1))
+    if destriper is not None:
+        operator, b = destriper.operator(gains), np.zeros((destriper.terms.size, count))
+        b[destriper.terms.offset_rows] = by_ring
+        by_ring = in_lanes(lambda columns: respond(destriper, operator, columns), b)
+        hessian -= by_ring.T @ coupling
+    assert gains.covariance is not None
+    covariance = gains.covariance / np.outer(gains.value, gains.value)
+    response = GainResponse("per_detector", np.linalg.inv(hessian), by_ring, covariance)
+    return response, column[:, None]
+
+
+def spin_probe(calibration: Calibration, solution: Solution) -> tuple[Probe, np.ndarray]:
+    """The column along which `diagnostics.spin_noise_ratio` measures the noise."""
+    destriper = calibration.destriper
+    if calibration.method == "per_detector" and _mostly_cut(destriper.sky, solution):
+        destriper = replace(destriper, sky=replace(destriper.sky, polarization_nside=None))
+    left = Residuals.of(destriper, solution.instrument, solution.offsets)
+    entries, operator, weight = left.entries, left.operator, left.weight
+    column = entries.data["moving"].astype(float)
+    levels = operator.remove_sky(column) / np.maximum(weight * operator.hits, 1e-300)
+    operator.subtract(levels * operator.active, column)
+    column[np.repeat(~operator.used_pixels, np.diff(entries.start))] = 0
+    along, single = weight * entries.ring_sums(column, left.values), column.astype(np.float32)
+    del left
+    column **= 2
+    white = weight * entries.ring_sums(column, operator.diagonal_of_z())
+    return Probe(destriper.sky.polarized, along, white), single[:, None]

@@ -1,0 +1,232 @@
+"""Solve a campaign without noise, and store what its realizations need."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from polkapix.analysis.linear.gain_response import joint_response, per_detector_response, spin_probe
+from polkapix.analysis.linear.lane_kernels import in_ring_order
+from polkapix.analysis.linear.response import (
+    RESPONSE_FILE,
+    TABLES_FOLDER,
+    Projection,
+    Reference,
+    Response,
+)
+from polkapix.analysis.linear.tables import Stored, write_block
+from polkapix.analysis.monte_carlo import Campaign
+from polkapix.errors import PolkapixError
+from polkapix.formats.archive import save
+from polkapix.progress import progress
+from polkapix.rings.degrade import degrade
+from polkapix.rings.rings import Rings
+from polkapix.rings.ringset import RingSet
+from polkapix.solve.circles import circle_bases
+from polkapix.solve.iteration import Solution
+from polkapix.solve.maps import UNSEEN, SkyMap
+from polkapix.solve.offsets import Destriper
+from polkapix.solve.operator import OffsetOperator, in_lanes
+from polkapix.solve.ring_terms import RingTerms, SpinHarmonics
+from polkapix.solve.unknowns import Unknowns
+from polkapix.solve.views import EntryView, RingView
+from polkapix.sphere.pixels import pixel_count
+from polkapix.sphere.resample import nside_of, resampled
+
+# Gains that are this near the true ones leave under 2% of a residual's scatter in white noise.
+_ALIKE_GAINS = 3e-4
+
+
+def prepare(campaign: Campaign, folder: Path, map_nside: int | None) -> None:
+    """Without `map_nside`, the realizations can give no maps or spectra."""
+    rings, truth = campaign.rings, campaign.truth
+    destriper, calibration = campaign.chain.stages(rings)
+    stages = [each for each in (destriper, calibration and calibration.destriper) if each]
+    if any(type(stage.terms) not in (RingTerms, SpinHarmonics) for stage in stages):
+        raise PolkapixError("monte_carlo.method: linear cannot take short baselines: use full")
+    solution = campaign.solved(destriper, calibration)
+    gains, nsides = solution.gains, {stage.sky.entries.nside for stage in stages}
+    slopes = _Slopes(solution, stages[0], fitted=calibration is not None)
+    coupling, couplings = slopes.couplings(destriper, campaign)
+
+    fit, probe, sorted_columns, cursor = None, None, {}, np.empty(0, np.int64)
+    if calibration is not None:
+        if calibration.method != "none" and not solution.noise:
+            probe, sorted_columns["probe"] = spin_probe(calibration, solution)
+        fit, sorted_columns["fit"] = (
+            per_detector_response(calibration, solution, destriper, coupling)
+            if calibration.method == "per_detector"
+            else joint_response(calibration, solution)
+        )
+        entries = calibration.destriper.sky.entries
+        cursor = np.zeros(pixel_count(entries.nside), np.int64)
+        cursor[entries.pixels] = entries.start[:-1]
+        del entries
+    record = campaign.record(0, solution, None, keep_offsets=True)
+    del destriper, calibration, stages
+
+    terms_nside = min(max(map_nside, solution.terms_nside), rings.nside) if map_nside else 0
+    wanted = nsides | ({map_nside, terms_nside} if map_nside else set())
+    tables = _Tables(rings, sorted(wanted), sorted_columns, cursor, terms_nside, slopes)
+    tables.write(folder / TABLES_FOLDER)
+    del tables, sorted_columns
+
+    whole, reference, parts = None, None, []
+    if map_nside:
+        true = campaign.true_solution(solution)
+        made, perfect = campaign.project(rings, solution), campaign.project(rings, true)
+        whole = _projection(made, perfect, solution, np.ones(len(rings.baselines), bool), None)
+        ratio = np.nan_to_num(gains.of_baseline / truth.of_baseline, nan=1)
+        if np.abs(ratio - 1).max() > _ALIKE_GAINS:
+            weight = truth.weight(map_nside) * np.isfinite(true.offsets.value) * ratio
+            reference = Reference(weight, perfect.covariance.astype(np.float32))
+        del made, perfect
+        for split in campaign.splits:
+            for chosen in split.parts.values():
+                own, made = campaign.part_map(rings, solution, split, chosen)
+                perfect = split.project(rings.only(chosen), true)
+                own_coupling = couplings.pop(0) if split.own_offsets else None
+                parts.append(_projection(made, perfect, own, chosen, own_coupling))
+    loudness = 1 if truth.variances is None else np.sqrt(truth.variances.at(rings.nside))
+    scale = np.nan_to_num(truth.sigma[rings.baselines.detector] * loudness * gains.inverse)
+    response = Response(
+        record=record,
+        baselines=rings.baselines,
+        gains=gains,
+        scale=scale,
+        means=slopes.means,
+        noise_nside=max(nsides),
+        terms_nside=terms_nside,
+        frame=rings.frame,
+        coupling=coupling,
+        fit=fit,
+        probe=probe,
+        whole=whole,
+        reference=reference,
+        parts=tuple(parts),
+    )
+    save(folder / RESPONSE_FILE, response)
+
+
+def _projection(
+    made: SkyMap,
+    perfect: SkyMap,
+    solution: Solution,
+    chosen: np.ndarray,
+    coupling: np.ndarray | None,
+) -> Projection:
+    weight = solution.gains.weight(made.nside) * np.isfinite(solution.offsets.value) * chosen
+    residual = np.where(made.solved & perfect.solved, made.iqu - perfect.iqu, UNSEEN)
+    iqu, residual, covariance = (
+        a.astype(np.float32) for a in (made.iqu, residual, made.covariance)
+    )
+    hits = made.hits.astype(np.min_scalar_type(made.hits.max()))
+    return Projection(chosen, weight, iqu, residual, hits, covariance, coupling)
+
+
+class _Slopes:
+    """How the calibrated data change with each gain and amplitude: the J of `Response`.
+
+    A column's mean in a ring is kept apart, since the offset takes it, and it may be large.
+    """
+
+    def __init__(self, solution: Solution, stage: Destriper, fitted: bool) -> None:
+        self._solution, entries, gains = solution, stage.sky.entries, solution.gains
+        self._free = [each for each in solution.fitted_templates if each.is_free and fitted]
+        self.count = fitted + sum(each.error.shape[1] for each in self._free)
+        self._offsets = np.nan_to_num(solution.offsets.relative)
+        self.means = np.zeros((len(entries.baselines), self.count))
+        if self._free:
+            columns, hits = self._sorted(stage), entries.baselines.table["hits"].clip(1)
+            ones = np.broadcast_to(np.float32(1), len(entries))
+            for k in range(1, self.count):
+                self.means[:, k] = entries.ring_sums(columns[:, k], ones) / hits
+        if fitted:
+            self.means[:, 0] = self._offsets + entries.baselines.table["level"] * gains.inverse
+
+    def at(self, nside: int) -> Callable[[EntryView, np.ndarray], None]:
+        """A function that fills a view's (entries, count) columns."""
+        solution, scale, sky = self._solution, self._solution.gains.inverse, None
+        if self._free and (sky := solution.template_sky) is not None and nside < nside_of(sky):
+            sky = resampled(sky, nside).astype(np.float32)
+        templates = [f.template.columns(solution.baselines, sky, f.learnt) for f in self._free]
+
+        def fill(view: EntryView, out: np.ndarray) -> None:
+            if self.count:
+                out[:, 0] = view.signal * scale[view.baseline] - self._offsets[view.baseline]
+            for k, column in enumerate((c for columns in templates for c in columns(view)), 1):
+                out[:, k] = column - self.means[view.baseline, k]
+
+        return fill
+
+    def couplings(
+        self, destriper: Destriper | None, campaign: Campaign
+    ) -> tuple[np.ndarray | None, list[np.ndarray]]:
+        """ΓᵀN⁻¹ZJ of all rings, and of each part of a split that solves its own offsets."""
+        if destriper is None:
+            return None, []
+        gains, columns = self._solution.gains, self._sorted(destriper)
+        unknown = Unknowns(gains, self._free).by_gain.ravel()
+        unit = (unknown[:, None] == np.arange(unknown.max() + 1)).astype(float)
+
+        def coupling(chosen: np.ndarray | bool) -> np.ndarray:
+            if not self.count:
+                return np.zeros((destriper.terms.size, 0))
+            weight = gains.weight(destriper.sky.entries.nside) * chosen
+            operator = OffsetOperator(destriper.sky, weight, destriper.terms)
+            return in_lanes(lambda a: operator.column_products(columns, gains.step, a)[0], unit)
+
+        own = [part for s in campaign.splits if s.own_offsets for part in s.parts.values()]
+        return coupling(True), list(map(coupling, own))
+
+    def _sorted(self, stage: Destriper) -> np.ndarray:
+        entries = stage.sky.entries
+        columns = np.empty((len(entries), self.count), np.float32)
+        entries.fill(self.at(entries.nside), columns)
+        return columns
+
+
+class _Tables:
+    """The calibration's columns come sorted by pixel, from the `cursor` of each pixel on."""
+
+    def __init__(
+        self,
+        rings: RingSet,
+        nsides: list[int],
+        sorted_columns: dict[str, np.ndarray],
+        cursor: np.ndarray,
+        terms_nside: int,
+        slopes: _Slopes,
+    ) -> None:
+        self._rings, self._nsides, self._terms_nside = rings, nsides, terms_nside
+        self._columns, self._cursor = sorted_columns, cursor
+        self._count, self._fill = slopes.count, slopes.at(terms_nside or rings.nside)
+        self._bases = circle_bases(rings.baselines)
+
+    def write(self, folder: Path) -> None:
+        for first, block in progress(self._rings.blocks(), "tables"):
+            stored = {nside: self._stored(first, degrade(block, nside)) for nside in self._nsides}
+            if len(stored) > 1 and any(_repeats_a_pixel(each.rings) for each in stored.values()):
+                raise PolkapixError(
+                    f"monte_carlo.method: the rings of {block.detector.name} see a pixel at "
+                    "several angles, and linear then needs one nside for destriping, calibration "
+                    "and maps: give them the same, or use full"
+                )
+            write_block(folder, first, stored)
+
+    def _stored(self, first: int, block: Rings) -> Stored:
+        view, exact, rough = RingView(block, first + np.arange(len(block))), {}, {}
+        if pixel_count(block.nside) == self._cursor.size:
+            places = in_ring_order(block.entries.pixel, self._cursor)
+            exact["fit"] = self._columns["fit"].take(places, axis=0)
+            if "probe" in self._columns:
+                rough["probe"] = self._columns["probe"].take(places, axis=0)
+        if block.nside == self._terms_nside and self._count:
+            rough["slopes"] = np.empty((block.bounds[-1], self._count), np.float32)
+            self._fill(view, rough["slopes"])
+        return Stored(block, view.phases(self._bases), exact, rough)
+
+
+def _repeats_a_pixel(rings: Rings) -> bool:
+    same = np.flatnonzero(rings.entries.pixel[1:] == rings.entries.pixel[:-1]) + 1
+    return not np.isin(same, rings.bounds).all()

@@ -1,0 +1,269 @@
+"""LANES realizations at a time, from a campaign's response to noise."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from polkapix.analysis.campaign_maps import KeepMap, MapProducts, Split
+from polkapix.analysis.linear import lane_kernels
+from polkapix.analysis.linear.gain_response import respond
+from polkapix.analysis.linear.noise import LaneNoise
+from polkapix.analysis.linear.response import RESPONSE_FILE, TABLES_FOLDER, Projection, Response
+from polkapix.analysis.linear.sweeps import Products, Values, pixel_sums, products, segments
+from polkapix.analysis.linear.tables import Piece
+from polkapix.analysis.monte_carlo import Realization
+from polkapix.analysis.ring_noise import check_sampling
+from polkapix.analysis.spectra import less_mean
+from polkapix.config.simulation import NoiseShape
+from polkapix.formats.archive import load
+from polkapix.kernels.lanes import LANES
+from polkapix.kernels.threads import over_ranges
+from polkapix.rings.ringset import Baselines
+from polkapix.solve.maps import UNSEEN, SkyMap
+from polkapix.solve.offsets import Destriper
+from polkapix.solve.operator import OffsetOperator
+from polkapix.solve.unknowns import Unknowns
+from polkapix.sphere.resample import nside_of
+
+
+class _Fitted(NamedTuple):
+    """With a column for each lane. `b` is ΓᵀN⁻¹Zn for destriping, if that was needed."""
+
+    steps: np.ndarray
+    spin_noise_ratio: np.ndarray | None
+    b: np.ndarray | None
+
+
+class _RingTerms(NamedTuple):
+    """The change of the offsets, and all that a map loses by segment. Both have LANES columns."""
+
+    offsets: np.ndarray
+    levels: np.ndarray
+
+
+class LinearCampaign:
+    """The stages need the pointing of the rings that `folder` was prepared from, and no signal."""
+
+    def __init__(
+        self,
+        folder: Path,
+        destriper: Destriper | None,
+        calibrator: Destriper | None,
+        splits: Callable[[Baselines], Sequence[Split]] = lambda _: (),
+    ) -> None:
+        self.response, self._tables = load(folder / RESPONSE_FILE, Response), folder / TABLES_FOLDER
+        self._destriper, self._calibrator = destriper, calibrator
+        self._splits, self._gains = splits(self.response.baselines), self.response.gains
+        self._unknowns = Unknowns(self._gains, self.response.record.templates)
+        self._unknown = self._unknowns.by_gain[self._gains.step, : self.response.means.shape[1]]
+
+    def noise(self, shape: NoiseShape, seed: int, scale: float, group: int) -> LaneNoise:
+        response, baselines = self.response, self.response.baselines
+        for d, name in enumerate(baselines.names):
+            check_sampling(name, baselines.table[baselines.of(d)], shape)
+        size = scale * response.scale
+        return LaneNoise(baselines, size, response.noise_nside, shape, seed, group)
+
+    def realize(
+        self,
+        noise: LaneNoise,
+        indices: Sequence[int],
+        keep_offsets: bool = False,
+        coarse_nside: int | None = None,
+        keep: Callable[[int], KeepMap] | None = None,
+    ) -> list[Realization]:
+        """Index i is in the lane i % LANES. All lanes are solved, so none depends on the choice."""
+        whole, lanes = self.response.whole, [index % LANES for index in indices]
+        fitted = self._fit(noise, with_b=keep_offsets or whole is not None)
+        records = [self._record(index, fitted) for index in indices]
+        if not (keep_offsets or whole):
+            return records
+        terms = self._ring_terms(noise, fitted.steps, fitted.b, self.response.coupling, None)
+        if keep_offsets:
+            records = [
+                replace(r, offsets=self.response.record.offsets + terms.offsets[:, lane])
+                for r, lane in zip(records, lanes, strict=True)
+            ]
+        if whole is None:
+            return records
+        found = [MapProducts(coarse_nside, keep(i) if keep else None) for i in indices]
+        self._add_whole(noise, fitted.steps, terms, dict(zip(lanes, found, strict=True)))
+        parts = iter(self.response.parts)
+        for split in self._splits:
+            for name in split.parts:
+                change = self._part(noise, fitted.steps, terms, part := next(parts))
+                for lane, each in zip(lanes, found, strict=True):
+                    each.add_part(split, name, *self._maps(part, change[lane]))
+        return [replace(r, **each.fields()) for r, each in zip(records, found, strict=True)]
+
+    @cached_property
+    def _operators(self) -> dict[str, OffsetOperator]:
+        stages = {"destriping": self._destriper, "calibration": self._calibrator}
+        if (probe := self.response.probe) and self._calibrator and not probe.polarized:
+            sky = replace(self._calibrator.sky, polarization_nside=None)
+            if self.response.fit and self.response.fit.method == "per_detector":
+                stages["calibration"] = replace(self._calibrator, sky=sky)
+        return {
+            name: OffsetOperator(
+                stage.sky, self._gains.weight(stage.sky.entries.nside), stage.terms
+            )
+            for name, stage in stages.items()
+            if stage
+        }
+
+    def _products(self, noise: LaneNoise, with_b: bool) -> dict[str, Products]:
+        """By stage. Those of one nside share the noise and its map."""
+        fit, wanted = self.response.fit, {}
+        alone = fit is not None and fit.method == "per_detector"
+        if self._destriper and (with_b or alone):
+            wanted["destriping"] = self._operators["destriping"], {}
+        if fit:
+            probe = {"probe": 1} if self.response.probe else {}
+            columns = {"fit": self._unknown.shape[1], **probe}
+            wanted["calibration"] = self._operators["calibration"], columns
+        found = {}
+        for nside in {operator.sky.entries.nside for operator, _ in wanted.values()}:
+            own = {k: each for k, each in wanted.items() if each[0].sky.entries.nside == nside}
+            values = partial(noise.on, nside=nside, white=True, correlated=True)
+            made = products(self._tables, values, list(own.values()), ["fit"] * alone)
+            found |= dict(zip(own, made, strict=True))
+        return found
+
+    def _fit(self, noise: LaneNoise, with_b: bool) -> _Fitted:
+        fit, probe, found = self.response.fit, self.response.probe, self._products(noise, with_b)
+        b = found["destriping"].b if "destriping" in found else None
+        if fit is None:
+            return _Fitted(np.zeros((0, LANES)), None, b)
+        own, weight = found["calibration"], self._operators["calibration"].weight
+        gradient, sums = np.zeros((len(fit.inverse), LANES)), own.columns["fit"]
+        if fit.method == "joint":
+            np.add.at(gradient, self._unknown, weight[:, None, None] * sums)
+            gradient -= fit.response.T @ own.b
+        else:
+            np.add.at(gradient, self._unknown, sums)
+            gradient -= fit.response.T @ (-noise.offsets if b is None else b)
+        ratio = None
+        if probe:
+            along = probe.along[:, None] + weight[:, None] * own.columns["probe"][:, 0]
+            by_detector = self.response.baselines.by_detector
+            white = by_detector(probe.white)
+            measured = np.column_stack([by_detector((probe.white > 0) * a**2) for a in along.T])
+            ratio = measured / np.where(white > 0, white, np.nan)[:, None]
+        return _Fitted(fit.inverse @ gradient, ratio, b)
+
+    def _record(self, index: int, fitted: _Fitted) -> Realization:
+        base, fit = replace(self.response.record, index=index, offsets=None), self.response.fit
+        if fit is None:
+            return base
+        lane, free = index % LANES, np.isfinite(np.diag(fit.covariance))
+        step, free_gains = np.where(free, fitted.steps[:, lane], np.nan), free[self._unknowns.gains]
+        instrument = self._unknowns.stepped(step, fit.covariance, free_gains.any())
+        gains = replace(instrument.gains, step=np.empty(0, int), variances=None)
+        error = gains.error
+        if fitted.spin_noise_ratio is not None:
+            ratio = fitted.spin_noise_ratio[:, lane]
+            if fit.method == "joint" and np.isfinite(ratio).any():
+                ratio = np.maximum(ratio, np.nanmean(ratio))
+            error = error * np.sqrt(ratio)[:, None]
+        return replace(
+            base,
+            gains=gains,
+            correlated_error=error,
+            gain_history=gains.value[None],
+            offset_history=np.empty(0),
+            templates=instrument.templates,
+        )
+
+    def _ring_terms(
+        self,
+        noise: LaneNoise,
+        steps: np.ndarray,
+        b: np.ndarray | None,
+        coupling: np.ndarray | None,
+        operator: OffsetOperator | None,
+    ) -> _RingTerms:
+        by_ring = np.einsum("bk,bkl->bl", self.response.means, steps[self._unknown]) - noise.offsets
+        if self._destriper is None or b is None or coupling is None:
+            return _RingTerms(np.zeros_like(by_ring), by_ring)
+        operator = operator or self._operators["destriping"]
+        x, rows = (
+            respond(self._destriper, operator, b - coupling @ steps),
+            operator.terms.offset_rows,
+        )
+        offsets = operator.centred(x[rows] - by_ring)
+        x[rows] = offsets + by_ring
+        return _RingTerms(offsets, np.ascontiguousarray(operator.terms.levels(x)))
+
+    def _add_whole(
+        self, noise: LaneNoise, steps: np.ndarray, terms: _RingTerms, found: dict[int, MapProducts]
+    ) -> None:
+        whole, reference = self.response.whole, self.response.reference
+        assert whole is not None
+        nside, change = nside_of(whole.hits), np.zeros((LANES, *whole.iqu.shape), np.float32)
+        white = partial(noise.on, nside=nside, white=True, correlated=False)
+        values = self._less_terms(noise, steps, terms, nside, white=reference is not None)
+        self._project(values, whole.weight, whole.covariance, change)
+        if reference:
+            self._project(white, reference.weight, reference.covariance, change, -1.0)
+        for lane, each in found.items():
+            each.add_residual(less_mean(self._changed(whole, whole.residual, change[lane])))
+        if any(each.needs_map for each in found.values()):
+            known = reference or whole
+            self._project(white, known.weight, known.covariance, change)
+            for lane, each in found.items():
+                each.add_map(*self._maps(whole, change[lane]))
+
+    def _part(
+        self, noise: LaneNoise, steps: np.ndarray, terms: _RingTerms, part: Projection
+    ) -> np.ndarray:
+        if part.coupling is not None:
+            shared = self._operators["destriping"]
+            operator = OffsetOperator(shared.sky, shared.weight * part.chosen, shared.terms)
+            values = partial(noise.on, nside=shared.sky.entries.nside, white=True, correlated=True)
+            (own,) = products(self._tables, values, [(operator, {})])
+            terms = self._ring_terms(noise, steps, own.b, part.coupling, operator)
+        change = np.zeros((LANES, *part.iqu.shape), np.float32)
+        left = self._less_terms(noise, steps, terms, nside_of(part.hits), white=True)
+        self._project(left, part.weight, part.covariance, change)
+        return change
+
+    def _less_terms(
+        self, noise: LaneNoise, steps: np.ndarray, terms: _RingTerms, nside: int, white: bool
+    ) -> Values:
+        fine, amplitudes = self.response.terms_nside, steps[self._unknown].reshape(-1, LANES)
+        per_ring = len(terms.levels) // len(self._unknown)
+
+        def values(piece: Piece) -> np.ndarray:
+            table, left = piece.table(fine), noise.on(piece, fine, white, True)
+            model = segments(table, per_ring), terms.levels, piece.columns(fine, "slopes")
+            lane_kernels.subtract_terms(table, *model, amplitudes, left)
+            if fine == nside:
+                return left
+            return lane_kernels.merged(table.hits, left, piece.table(nside).hits)
+
+        return values
+
+    def _project(
+        self,
+        values: Values,
+        weight: np.ndarray,
+        covariance: np.ndarray,
+        maps: np.ndarray,
+        sign: float = 1.0,
+    ) -> None:
+        sums = pixel_sums(self._tables, nside_of(covariance), weight, values)
+        over_ranges(partial(lane_kernels.add_maps, covariance, sums, sign, maps), maps.shape[-1])
+
+    def _maps(self, base: Projection, change: np.ndarray) -> Iterator[SkyMap]:
+        """The map, and its noise."""
+        yield self._changed(base, base.iqu, change)
+        yield less_mean(self._changed(base, base.residual, change))
+
+    def _changed(self, base: Projection, iqu: np.ndarray, change: np.ndarray) -> SkyMap:
+        changed = np.add(iqu, change, dtype=float)
+        changed[iqu < UNSEEN / 2] = UNSEEN
+        return SkyMap(nside_of(iqu), self.response.frame, changed, base.hits, base.covariance)

@@ -1,0 +1,81 @@
+"""What the jobs of a Monte Carlo campaign need."""
+
+from collections.abc import Sequence
+
+from polkapix.config.schema import Config
+from polkapix.limits import MOST_HELD_ENTRIES
+from polkapix.planning.costs import Size, _cost
+from polkapix.planning.tasks import Cost
+
+# The linear method makes this many realizations at once: the kernels' lanes.
+GROUP = 8
+# Of a stored table's entry without its columns, and of a pixel in a stored map.
+_TABLE_BYTES, _MAP_BYTES = 12, 52
+
+
+class CampaignCosts:
+    def __init__(self, size: Size, config: Config, stages: Sequence[str], dense: bool) -> None:
+        self._size, self._wanted = size, config.monte_carlo
+        self._nsides = {getattr(config, name).nside for name in stages}
+        self._map_nside = (config.maps.nside or 0) * self._wanted.makes_maps
+        self._problem = config.calibration.gain_steps, dense
+        self._fit_nside = (config.calibration.nside or 0) * ("calibration" in stages)
+        self._solves = bool(self._map_nside or self._wanted.keep_offsets) and "destriping" in stages
+        splits = [split for split in config.maps.splits if split.name in self._wanted.splits]
+        surveys = max(round(size.rings / 5500), 2)
+        counts = [len(s.sets or "12") if s.kind != "survey" else surveys for s in splits]
+        self._parts, self._maps = sum(counts), 1 + sum(counts) + len(splits)
+
+    def linearization(self) -> Cost:
+        size, npix, finest = self._size, 12 * self._map_nside**2, max(self._nsides)
+        columns, entries = 1 + size.terms.columns, size.entries(size.ring_nside)
+        solving = sum(size._solving_bytes(nside, *self._problem) for nside in self._nsides)
+        solving += (12 + 4 * columns) * size.entries(finest)
+        projecting = npix * (330 + _MAP_BYTES * self._parts)
+        memory = max(solving, projecting) + self._rings_bytes + 144 * size.ring_nside**2
+        seconds = 7 * size._solving_seconds(finest, *self._problem)
+        seconds += 1e-7 * entries * (4 + 2 * self._parts)
+        disk = sum(_TABLE_BYTES * size.entries(nside) for nside in {*self._nsides, self._map_nside})
+        disk += (4 * columns + 2) * size.entries(self._fit_nside)
+        disk += 2 * columns * size.entries(self._map_nside) + npix * _MAP_BYTES * (1 + self._parts)
+        return _cost(memory, seconds, size.threads(entries), disk)
+
+    def realizations(self, first: int, last: int) -> Cost:
+        size, wanted = self._size, self._wanted
+        disk = 8e3 + 8 * (size.detectors * self._problem[0]) ** 2
+        disk += 100 * self._map_nside * self._maps + 288 * (wanted.covariance_nside or 0) ** 2
+        disk += 8 * size.baselines * wanted.keep_offsets
+        disk += (2 + self._maps) * size.map_file_bytes(self._map_nside) * wanted.keep_maps
+        if wanted.method == "linear":
+            (memory, seconds, threads), count = self._group(), -(-last // GROUP) - first // GROUP
+        else:
+            (memory, seconds, threads), count = self._full(), last - first
+        return _cost(memory, count * seconds, threads, (last - first) * disk)
+
+    @property
+    def _rings_bytes(self) -> float:
+        entries = self._size.entries(self._size.ring_nside)
+        return self._size._blocks + (48 * entries if entries <= MOST_HELD_ENTRIES else 0)
+
+    def _full(self) -> tuple[float, float, int]:
+        size, entries = self._size, self._size.entries(self._size.ring_nside)
+        memory = sum(size._solving_bytes(nside, *self._problem) for nside in self._nsides)
+        memory += self._rings_bytes + 12 * (600 if self._parts else 450) * self._map_nside**2
+        seconds = 5 * size._solving_seconds(max(self._nsides), *self._problem)
+        seconds += 3e-7 * entries * (1 + self._parts / 2) + 3e-4 * size.baselines
+        return memory, seconds, size.threads(entries / 20)
+
+    def _group(self) -> tuple[float, float, int]:
+        size, npix, finest = self._size, 12 * self._map_nside**2, max(self._nsides)
+        prior, solved, mapped = (
+            size.terms.prior,
+            size.entries(finest),
+            size.entries(self._map_nside),
+        )
+        held = sum((16 + 32 * prior) * size.entries(n) + 12 * 150 * n**2 for n in self._nsides)
+        held += (7000 + 55_000 * prior) * size.baselines + npix * _MAP_BYTES * (1 + self._parts)
+        sweeping, mapping = 12 * 400 * finest**2, npix * (650 if self._parts else 380)
+        seconds = 8e-8 * solved + 8e-5 * size.baselines
+        seconds += self._solves * 8e-8 * (1 + 3 * prior) * solved
+        seconds += 7e-8 * mapped * (1 + self._parts) + GROUP * 3e-7 * npix * self._maps
+        return held + max(sweeping, mapping) + size._blocks / 4, seconds, size.threads(solved / 4)

@@ -1,0 +1,231 @@
+"""The linear method against the full one, given the same noise; and the two methods' noise."""
+
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+import pytest
+
+from polkapix.analysis.campaign_maps import Split
+from polkapix.analysis.linear.prepare import prepare
+from polkapix.analysis.linear.realize import LinearCampaign
+from polkapix.analysis.linear.tables import over_pieces
+from polkapix.config.simulation import NoiseShape
+from polkapix.kernels.lanes import LANES
+from polkapix.rings.levels import Levels
+from polkapix.solve.chain import Chain, StageSettings
+from polkapix.solve.gains import Gains
+from polkapix.solve.harmonics import NoiseSpectrum
+from polkapix.solve.maps import project_rings
+from polkapix.solve.masks import kept_pixels
+from polkapix.solve.splits import split_rings
+from polkapix.solve.templates.carried import with_map_columns
+from tests.numerics.missions import NOISELESS, WHITE, Mission
+
+PINK, STEEP = {"alpha": 1, "f_knee": 0.1}, {"alpha": 2, "f_knee": 0.1}
+PRIOR = (NoiseSpectrum(1, 0.1),)
+
+
+def rms(values):
+    return np.sqrt(np.nanmean(np.square(values)))
+
+
+@cache
+def quiet():
+    mission = Mission.of(16, noise=NOISELESS, scan={"ring_step": 60})
+    return mission, mission.campaign(PINK)
+
+
+def campaign_of(
+    method="joint",
+    stage="full",
+    nsides=(16, 16, 16),
+    steps=1,
+    prior=(),
+    first=1.02,
+    split=None,
+    **more,
+):
+    mission, base = quiet()
+    destriping, calibration = (
+        StageSettings(n, n, kept_pixels(mission.mask(f), n), noise=prior)
+        for n, f in zip(nsides, (0.05, 0.2), strict=False)
+    )
+    iterated = stage != "destriping" and (method != "none" or more.get("templates"))
+    chain = Chain(None if stage == "calibration" else destriping, calibration if iterated else None)
+    baselines, project = base.rings.baselines, partial(project_rings, nside=nsides[2])
+    guess = Gains.first_guess(baselines, Levels(base.truth.sigma, np.full(4, first)), steps)
+    splits = [Split("s", split_rings(baselines, "odd_even"), split == "own", project)] * bool(split)
+    return replace(
+        base,
+        rings=with_map_columns(base.rings, {"dust": mission.galaxy().astype(np.float32)}),
+        chain=replace(chain, method=method),
+        first_guess=guess,
+        project=project,
+        guess_is_used=stage != "destriping",
+        splits=splits,
+        **more,
+    )
+
+
+def linear_of(campaign, folder, map_nside):
+    prepare(campaign, folder, map_nside)
+    destriper, calibration = campaign.chain.stages(campaign.rings)
+    calibrator = calibration and calibration.destriper
+    return LinearCampaign(folder, destriper, calibrator, lambda _: campaign.splits)
+
+
+class FullNoise:
+    """The noise of the full method's first realizations, as the linear one asks for it."""
+
+    def __init__(self, campaign, gains, count):
+        self.campaign, self.inverse, self.count = campaign, gains.inverse, count
+        self.at = cache(self.at)
+        bounds, hits, _, correlated = self.at(campaign.rings.nside)
+        sums = np.add.reduceat(hits[:, None] * correlated, bounds[:-1])
+        self.offsets = sums / np.add.reduceat(hits, bounds[:-1])[:, None]
+
+    def at(self, nside):
+        def joined(rings, name):
+            return np.concatenate([getattr(b.entries, name) for _, b in rings.blocks()]) * 1.0
+
+        campaign, quiet = self.campaign, self.campaign.rings.degraded(nside)
+        sizes = np.concatenate([np.diff(block.bounds) for _, block in quiet.blocks()])
+        white, both = np.zeros((2, sizes.sum(), LANES))
+        for out, shape in ((white, NoiseShape(**WHITE)), (both, campaign.noise)):
+            for index in range(self.count):
+                noisy = campaign.noisy_rings(index, shape).degraded(nside)
+                out[:, index] = joined(noisy, "signal") - joined(quiet, "signal")
+            out *= np.repeat(self.inverse, sizes)[:, None]
+        return np.r_[0, np.cumsum(sizes)], joined(quiet, "hits"), white, both - white
+
+    def on(self, piece, nside, white, correlated):
+        bounds, _, *parts = self.at(nside)
+        own = bounds[piece.rows.start : piece.rows.stop + 1]
+        means = np.repeat(self.offsets[piece.rows], np.diff(own), axis=0)
+        first, second = (part[own[0] : own[-1]] for part in parts)
+        return white * first + correlated * (second - means)
+
+
+def differences(campaign, folder, map_nside, count=2):
+    """By product, the r.m.s. of linear less full, over the r.m.s. that the noise gives it."""
+    linear, maps = linear_of(campaign, folder, map_nside), {}
+
+    def keeper(method, index):
+        def keep(name, sky):
+            iqu = np.where(sky.solved, sky.iqu, np.nan)
+            iqu[0] -= np.nanmean(iqu[0])
+            maps[method, index, name] = iqu
+
+        return keep
+
+    def products(method, record):
+        found = {name: sky for (*own, name), sky in maps.items() if own == [method, record.index]}
+        found |= {f.name: f.amplitude for f in record.templates if not f.template.is_sky}
+        return found | {"gains": record.gains.value, "offsets": record.offsets}
+
+    noise = FullNoise(campaign, linear.response.gains, count)
+    ours = linear.realize(noise, range(count), True, 2, partial(keeper, "linear"))
+    theirs = [campaign.realize(i, True, True, keeper("full", i), 2) for i in range(count)]
+    silent = replace(campaign, noise_scale=0).realize(0, True, True, keeper("silent", 0))
+    assert ours[0].gains.error == pytest.approx(theirs[0].gains.error, rel=0.01, nan_ok=True)
+    found, base = {}, products("silent", silent)
+    for name in base:
+        a, b = (
+            np.array([products(method, record)[name] for record in records])
+            for method, records in (("linear", ours), ("full", theirs))
+        )
+        assert np.array_equal(np.isnan(a), np.isnan(b))
+        if name == "offsets":
+            a, b = (
+                each - noise.offsets.T[:count] + noise.offsets.mean(0)[:count, None]
+                for each in (a, b)
+            )
+        found[name] = rms(a - b) / max(rms(b - base[name]), 1e-30)
+    found["coarse"] = rms(ours[0].coarse_noise - theirs[0].coarse_noise) / rms(
+        theirs[0].coarse_noise
+    )
+    return found, ours, theirs
+
+
+slow = partial(pytest.param, marks=pytest.mark.slow)
+DUST = [{"kind": "sky", "name": "dust"}]
+POLARIZERS = [{"kind": "angle"}, {"kind": "efficiency"}]
+CASES = [
+    pytest.param({"split": "shared"}, id="joint"),
+    pytest.param({"method": "per_detector", "nsides": (8, 4, 16)}, id="per_detector"),
+    slow({"method": "none", "split": "own"}, id="none, with wrong gains"),
+    slow({"steps": 3, "nsides": (16, 8, 8), "split": "own"}, id="gain steps"),
+    slow({"prior": PRIOR, "nsides": (16, 16, 8)}, id="prior"),
+    slow({"stage": "destriping"}, id="destriping"),
+    slow({"stage": "calibration"}, id="joint alone"),
+    slow({"stage": "calibration", "method": "per_detector"}, id="per_detector alone"),
+    slow({"templates": DUST}, id="template"),
+    slow({"templates": DUST, "method": "none", "first": 1.0}, id="template alone"),
+    slow({"templates": [{"kind": "lag", "time_constants_s": [1.0]}]}, id="lag"),
+    # Their regressors hold the map's noise. That adds a term of second order, which is a third of
+    # their scatter at the paper's depth, and which the linear method lacks.
+    slow({"templates": POLARIZERS, "noise_scale": 0.02}, id="polarizers, under faint noise"),
+]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_linear_is_full_given_the_same_noise(case, tmp_path):
+    found, ours, theirs = differences(campaign_of(**case), tmp_path, case.get("nsides", [16])[-1])
+    print({name: round(float(value), 4) for name, value in found.items()})
+    assert max(found.values()) < 0.02, found
+    if "stage" not in case:
+        errors = [[each.correlated_error for each in records] for records in (ours, theirs)]
+        assert np.allclose(*errors, rtol=0.05, atol=0, equal_nan=True)
+
+
+def test_a_realization_depends_on_its_index_alone(tmp_path):
+    campaign, shape = campaign_of(nsides=(8, 8, 16)), NoiseShape(**PINK)
+    linear, bare = (linear_of(campaign, tmp_path / str(n), n) for n in (16, None))
+    together = linear.realize(linear.noise(shape, 1, 1.0, 1), range(8, 16))
+    (alone,) = linear.realize(linear.noise(shape, 1, 1.0, 1), [11], coarse_nside=1)
+    (gains_alone,) = bare.realize(bare.noise(shape, 1, 1.0, 1), [11])
+    (other,) = bare.realize(bare.noise(shape, 1, 1.0, 0), [3])
+    assert np.array_equal(alone.spectra, together[3].spectra)
+    for same in (alone, gains_alone):
+        assert np.array_equal(same.gains.value, together[3].gains.value)
+    assert len({r.gains.value[0, 0] for r in [*together, other]}) == 9
+
+
+def ring_powers(values, hits, phase, bounds):
+    """By ring and lane: the variance, and the power at some harmonics of the spin."""
+    total = np.add.reduceat(hits, bounds[:-1])[:, None]
+    means = np.add.reduceat(hits[:, None] * values, bounds[:-1]) / total
+    weighted = hits[:, None] * (values - np.repeat(means, np.diff(bounds), axis=0))
+    powers = [np.add.reduceat(weighted**2 / hits[:, None], bounds[:-1]) / np.diff(bounds)[:, None]]
+    for k in (1, 2, 3, 6, 12):
+        waves = np.exp(2j * np.pi * k * phase)[:, None]
+        powers.append(np.abs(np.add.reduceat(weighted * waves, bounds[:-1])) ** 2 / total)
+    return np.array(powers).reshape(len(powers), -1)
+
+
+@pytest.mark.parametrize("model", [slow(WHITE), slow(PINK), STEEP])
+def test_the_noise_has_the_statistics_of_the_full_method(model, tmp_path):
+    campaign = campaign_of(stage="destriping", nsides=(8, 8, 16), noise=NoiseShape(**model))
+    linear = linear_of(campaign, tmp_path, 16)
+    ours, theirs = (
+        linear.noise(campaign.noise, 3, 1.0, 0),
+        FullNoise(campaign, campaign.truth, LANES),
+    )
+
+    def powers(noise, nside, piece):
+        table = piece.table(nside)
+        values, hits = noise.on(piece, nside, True, True), table.hits.astype(float)
+        return ring_powers(values, hits, table.phase / 2**16, table.bounds)
+
+    for nside in (8, 16):
+        a, b = (
+            np.hstack(list(over_pieces(tmp_path / "tables", nside, partial(powers, noise, nside))))
+            for noise in (ours, theirs)
+        )
+        print(a.mean(axis=1) / b.mean(axis=1))
+        # 6,080 rings give each ratio a sampling error of 2%.
+        assert a.mean(axis=1) / b.mean(axis=1) == pytest.approx(1, abs=0.08)
+    if model != WHITE:
+        steps = [rms(np.diff(noise.offsets[:190], axis=0)) for noise in (ours, theirs)]
+        assert steps[0] == pytest.approx(steps[1], rel=0.1)

@@ -1,0 +1,12 @@
+from polkapix.analysis.linear.prepare import prepare
+from polkapix.jobs.job import Job, run_job
+from polkapix.jobs.loading_campaign import campaign_of
+
+
+def main(job: Job) -> None:
+    maps = job.settings["maps"]
+    with job.output_folder() as folder:
+        prepare(campaign_of(job), folder, maps and maps["nside"])
+
+
+run_job(main)
