@@ -38,7 +38,9 @@ class CampaignCosts:
         disk = sum(_TABLE_BYTES * size.entries(nside) for nside in {*self._nsides, self._map_nside})
         disk += (4 * columns + 2) * size.entries(self._fit_nside)
         disk += 2 * columns * size.entries(self._map_nside) + npix * _MAP_BYTES * (1 + self._parts)
-        return _cost(memory, seconds, size.threads(entries), disk)
+        responses = 16 * size.amplitudes * size.detectors * (self._problem[0] + columns - 1)
+        disk += responses + size._label_bytes * size.entries(finest)
+        return _cost(memory + 2 * responses, seconds, size.threads(entries), disk)
 
     def realizations(self, first: int, last: int) -> Cost:
         size, wanted = self._size, self._wanted
@@ -78,4 +80,7 @@ class CampaignCosts:
         seconds = 8e-8 * solved + 8e-5 * size.baselines
         seconds += self._solves * 8e-8 * (1 + 3 * prior) * solved
         seconds += 7e-8 * mapped * (1 + self._parts) + GROUP * 3e-7 * npix * self._maps
+        if size.baseline_s:
+            held += 60 * solved + 600 * size.short_baselines
+            seconds += self._solves * GROUP * 3e-7 * solved
         return held + max(sweeping, mapping) + size._blocks / 4, seconds, size.threads(solved / 4)

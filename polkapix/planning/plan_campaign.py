@@ -41,6 +41,14 @@ def batches(plan: Plan, noise: NoiseShape) -> list[Task]:
     inputs["template_maps"] = plan.template_maps
     cost = CampaignCosts(plan.size, plan.config, names, plan.dense)
     if linear:
+        if (
+            plan.size.baseline_s
+            and len({s["nside"] for s in map(stages.get, [*names, "maps"]) if s}) > 1
+        ):
+            raise PolkapixError(
+                "monte_carlo.method: with short baselines, linear needs one nside for destriping, "
+                "calibration and maps: give them the same, or use full"
+            )
         shared = Task("linearization", wanted.stage, settings, inputs, cost.linearization())
         settings = stages
         inputs = {

@@ -10,16 +10,20 @@ from polkapix.analysis.campaign_maps import Split
 from polkapix.analysis.linear.prepare import prepare
 from polkapix.analysis.linear.realize import LinearCampaign
 from polkapix.analysis.linear.tables import over_pieces
+from polkapix.analysis.monte_carlo import Campaign, observed
 from polkapix.config.simulation import NoiseShape
 from polkapix.kernels.lanes import LANES
 from polkapix.rings.levels import Levels
+from polkapix.rings.ringset import RingSet
 from polkapix.solve.chain import Chain, StageSettings
 from polkapix.solve.gains import Gains
 from polkapix.solve.harmonics import NoiseSpectrum
 from polkapix.solve.maps import project_rings
 from polkapix.solve.masks import kept_pixels
+from polkapix.solve.model import Instrument
 from polkapix.solve.splits import split_rings
 from polkapix.solve.templates.carried import with_map_columns
+from tests.numerics import precessing
 from tests.numerics.missions import NOISELESS, WHITE, Mission
 
 PINK, STEEP = {"alpha": 1, "f_knee": 0.1}, {"alpha": 2, "f_knee": 0.1}
@@ -177,6 +181,38 @@ def test_linear_is_full_given_the_same_noise(case, tmp_path):
     if "stage" not in case:
         errors = [[each.correlated_error for each in records] for records in (ours, theirs)]
         assert np.allclose(*errors, rtol=0.05, atol=0, equal_nan=True)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The velocity is about")
+@pytest.mark.parametrize(("plate", "prior"), [(False, PRIOR), (True, PRIOR), (False, ())])
+def test_short_baselines_too(plate, prior, tmp_path):
+    ones = np.ones(4)
+    made, _ = precessing.observe(0, 12, 3000, 4, plate, loudness=0, gains=ones)
+    rings = RingSet.of(precessing.rings_of(made, 4))
+    truth = Gains.first_guess(rings.baselines, Levels(precessing.SIGMA * ones, ones))
+    stage, project = (
+        StageSettings(4, 4, tolerance=1e-8, noise=prior),
+        partial(project_rings, nside=4),
+    )
+    splits = [Split("s", split_rings(rings.baselines, "odd_even"), True, project)] * (not plate)
+    chain, shape = Chain(stage, stage, "joint"), NoiseShape(**PINK)
+    campaign = Campaign(rings, truth, truth, chain, project, shape, 3, splits=splits)
+    found, _, theirs = differences(campaign, tmp_path / "given", 4)
+    assert max(found.values()) < 0.02, found
+    # Here the linear method's own noise is that of the full one.
+    linear = linear_of(campaign, tmp_path / "own", None)
+    (ours,) = linear.realize(linear.noise(shape, 3, 1.0, 0), [1])
+    assert rms(ours.gains.value - theirs[1].gains.value) < 0.02 * rms(ours.gains.error)
+
+
+def test_the_sky_gives_the_signal_of_a_noiseless_simulation():
+    mission, campaign = quiet()
+    skies = [np.ascontiguousarray(mission.sky.T)] * 4
+    ours = observed(campaign.rings, skies, Instrument(campaign.truth))
+    for (_, block), (_, simulated) in zip(ours.blocks(), campaign.rings.blocks(), strict=True):
+        level = np.repeat(simulated.table["level"], np.diff(simulated.bounds))
+        assert np.abs(block.entries.signal - level - simulated.entries.signal).max() < 3e-9
 
 
 def test_a_realization_depends_on_its_index_alone(tmp_path):

@@ -4,23 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from polkapix.analysis.linear.response import TOLERANCE, GainResponse, Probe
+from polkapix.analysis.linear.response import GainResponse, Probe
+from polkapix.analysis.linear.solving import equations, respond
 from polkapix.solve.diagnostics import _mostly_cut
 from polkapix.solve.entries import CALIBRATORS
 from polkapix.solve.iteration import Calibration, Solution
 from polkapix.solve.joint import _columns, _less_ring_terms, _Solver
-from polkapix.solve.normal_equations import Design, normal_equations
+from polkapix.solve.normal_equations import Design
 from polkapix.solve.offsets import Destriper
 from polkapix.solve.operator import OffsetOperator, in_lanes
 from polkapix.solve.residuals import Residuals
-from polkapix.solve.solvers import conjugate_gradient
 from polkapix.solve.unknowns import Unknowns
 from polkapix.solve.views import PixelView
-
-
-def respond(destriper: Destriper, operator: OffsetOperator, b: np.ndarray) -> np.ndarray:
-    """F⁻¹b, for LANES columns."""
-    return conjugate_gradient(operator, b, np.zeros_like(b), TOLERANCE, destriper.max_steps).x
 
 
 def joint_response(calibration: Calibration, solution: Solution) -> tuple[GainResponse, np.ndarray]:
@@ -33,7 +28,7 @@ def joint_response(calibration: Calibration, solution: Solution) -> tuple[GainRe
     design = Design(_columns(operator, current, sky, x, values), gains.step, unknowns.by_gain)
     _, power = design.weighted_sums(operator, values)
     del values
-    found = normal_equations(operator, design, lambda b, _: respond(destriper, operator, b), power)
+    found = equations(destriper, operator, design, power)
     known = gains.covariance if solution.covariance is None else solution.covariance
     assert known is not None
     fitted = np.isfinite(np.diag(known)) & (power > 0)
@@ -69,7 +64,8 @@ def per_detector_response(
     hessian = np.diag(np.where(norm > 0, norm, 1))
     if destriper is not None:
         operator, b = destriper.operator(gains), np.zeros((destriper.terms.size, count))
-        b[destriper.terms.offset_rows] = by_ring
+        rows, ring, share = destriper.terms.offset_shares()
+        b[rows] = share[:, None] * by_ring[ring]
         by_ring = in_lanes(lambda columns: respond(destriper, operator, columns), b)
         hessian -= by_ring.T @ coupling
     assert gains.covariance is not None

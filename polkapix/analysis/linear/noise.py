@@ -8,6 +8,7 @@ are drawn straight from their spectrum.
 import numpy as np
 from scipy import fft
 
+from polkapix.analysis.baseline_noise import baseline_means
 from polkapix.analysis.linear.lane_kernels import impose_means, merged
 from polkapix.analysis.linear.tables import PHASE_STEPS, Piece, Table
 from polkapix.analysis.ring_noise import ring_times
@@ -73,8 +74,24 @@ class LaneNoise:
         self._rings = np.zeros(len(baselines), _RING)
         self._rings["number"], self._rings["scale"] = baselines.ring, scale
         self.offsets = np.zeros((len(baselines), LANES))
-        if not shape.is_white:
+        if not shape.is_white and baselines.baseline_s:
+            self._draw_levels(labels)
+        elif not shape.is_white:
             self._draw_drifts(labels)
+
+    def _draw_levels(self, labels: list[list[tuple[int, str, int]]]) -> None:
+        """Short baselines get the very drift that the full method gives them."""
+        baselines, bounds = self._baselines, self._baselines.segment_bounds
+        self._levels, counts = np.empty((bounds[-1], LANES)), np.diff(bounds)
+        for d, row in enumerate(labels):
+            own = baselines.of(d)
+            table, levels = baselines.table[own], self._levels[bounds[own.start] : bounds[own.stop]]
+            for lane, each in enumerate(row if table.size else ()):
+                noise = DetectorNoise.draw(self._shape, each, *ring_times(table))
+                levels[:, lane] = np.concatenate(baseline_means(noise, table, baselines.baseline_s))
+        self._levels *= np.repeat(self._rings["scale"], counts)[:, None]
+        self.offsets = np.add.reduceat(self._levels, bounds[:-1]) / counts[:, None]
+        self._levels -= np.repeat(self.offsets, counts, axis=0)
 
     def _draw_drifts(self, labels: list[list[tuple[int, str, int]]]) -> None:
         baselines, rings, table = self._baselines, self._rings, self._baselines.table
@@ -107,7 +124,10 @@ class LaneNoise:
         if white and nside > self._nside:
             means, values = values, self._white(table, "detail")
             impose_means(table.hits, values, drawn.hits, means)
-        if correlated and not self._shape.is_white:
+        correlated &= not self._shape.is_white
+        if correlated and self._baselines.baseline_s:
+            values += self._levels[piece.segments(nside, np.inf)]
+        elif correlated:
             key = self._gap_keys[self._baselines.detector[table.first]]
             _add_folds(table, self._rings, self._folds(piece.rows), values)
             _add_leaks(table, self._rings, self._paths, key, values)

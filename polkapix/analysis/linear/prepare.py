@@ -14,6 +14,7 @@ from polkapix.analysis.linear.response import (
     Reference,
     Response,
 )
+from polkapix.analysis.linear.solving import coupling_of, operator_of
 from polkapix.analysis.linear.tables import Stored, write_block
 from polkapix.analysis.monte_carlo import Campaign
 from polkapix.errors import PolkapixError
@@ -25,9 +26,8 @@ from polkapix.rings.ringset import RingSet
 from polkapix.solve.circles import circle_bases
 from polkapix.solve.iteration import Solution
 from polkapix.solve.maps import UNSEEN, SkyMap
+from polkapix.solve.normal_equations import Design
 from polkapix.solve.offsets import Destriper
-from polkapix.solve.operator import OffsetOperator, in_lanes
-from polkapix.solve.ring_terms import RingTerms, SpinHarmonics
 from polkapix.solve.unknowns import Unknowns
 from polkapix.solve.views import EntryView, RingView
 from polkapix.sphere.pixels import pixel_count
@@ -42,8 +42,6 @@ def prepare(campaign: Campaign, folder: Path, map_nside: int | None) -> None:
     rings, truth = campaign.rings, campaign.truth
     destriper, calibration = campaign.chain.stages(rings)
     stages = [each for each in (destriper, calibration and calibration.destriper) if each]
-    if any(type(stage.terms) not in (RingTerms, SpinHarmonics) for stage in stages):
-        raise PolkapixError("monte_carlo.method: linear cannot take short baselines: use full")
     solution = campaign.solved(destriper, calibration)
     gains, nsides = solution.gains, {stage.sky.entries.nside for stage in stages}
     slopes = _Slopes(solution, stages[0], fitted=calibration is not None)
@@ -166,15 +164,12 @@ class _Slopes:
         if destriper is None:
             return None, []
         gains, columns = self._solution.gains, self._sorted(destriper)
-        unknown = Unknowns(gains, self._free).by_gain.ravel()
-        unit = (unknown[:, None] == np.arange(unknown.max() + 1)).astype(float)
+        design = Design(columns, gains.step, Unknowns(gains, self._free).by_gain)
 
         def coupling(chosen: np.ndarray | bool) -> np.ndarray:
             if not self.count:
                 return np.zeros((destriper.terms.size, 0))
-            weight = gains.weight(destriper.sky.entries.nside) * chosen
-            operator = OffsetOperator(destriper.sky, weight, destriper.terms)
-            return in_lanes(lambda a: operator.column_products(columns, gains.step, a)[0], unit)
+            return coupling_of(operator_of(destriper, gains, chosen), design)
 
         own = [part for s in campaign.splits if s.own_offsets for part in s.parts.values()]
         return coupling(True), list(map(coupling, own))
@@ -206,16 +201,20 @@ class _Tables:
     def write(self, folder: Path) -> None:
         for first, block in progress(self._rings.blocks(), "tables"):
             stored = {nside: self._stored(first, degrade(block, nside)) for nside in self._nsides}
-            if len(stored) > 1 and any(_repeats_a_pixel(each.rings) for each in stored.values()):
+            if len(stored) > 1 and any(
+                block.baseline_s or _repeats_a_pixel(each.rings) for each in stored.values()
+            ):
                 raise PolkapixError(
-                    f"monte_carlo.method: the rings of {block.detector.name} see a pixel at "
-                    "several angles, and linear then needs one nside for destriping, calibration "
+                    f"monte_carlo.method: the rings of {block.detector.name} have several entries "
+                    "in a pixel, and linear then needs one nside for destriping, calibration "
                     "and maps: give them the same, or use full"
                 )
             write_block(folder, first, stored)
 
     def _stored(self, first: int, block: Rings) -> Stored:
         view, exact, rough = RingView(block, first + np.arange(len(block))), {}, {}
+        if (segment := view.segments(self._rings.baselines)) is not None:
+            exact["segment"] = segment
         if pixel_count(block.nside) == self._cursor.size:
             places = in_ring_order(block.entries.pixel, self._cursor)
             exact["fit"] = self._columns["fit"].take(places, axis=0)

@@ -10,10 +10,10 @@ import numpy as np
 
 from polkapix.analysis.campaign_maps import KeepMap, MapProducts, Split
 from polkapix.analysis.linear import lane_kernels
-from polkapix.analysis.linear.gain_response import respond
 from polkapix.analysis.linear.noise import LaneNoise
 from polkapix.analysis.linear.response import RESPONSE_FILE, TABLES_FOLDER, Projection, Response
-from polkapix.analysis.linear.sweeps import Products, Values, pixel_sums, products, segments
+from polkapix.analysis.linear.solving import operator_of, respond
+from polkapix.analysis.linear.sweeps import Products, Values, pixel_sums, products
 from polkapix.analysis.linear.tables import Piece
 from polkapix.analysis.monte_carlo import Realization
 from polkapix.analysis.ring_noise import check_sampling
@@ -107,13 +107,7 @@ class LinearCampaign:
             sky = replace(self._calibrator.sky, polarization_nside=None)
             if self.response.fit and self.response.fit.method == "per_detector":
                 stages["calibration"] = replace(self._calibrator, sky=sky)
-        return {
-            name: OffsetOperator(
-                stage.sky, self._gains.weight(stage.sky.entries.nside), stage.terms
-            )
-            for name, stage in stages.items()
-            if stage
-        }
+        return {name: operator_of(stage, self._gains) for name, stage in stages.items() if stage}
 
     def _products(self, noise: LaneNoise, with_b: bool) -> dict[str, Products]:
         """By stage. Those of one nside share the noise and its map."""
@@ -190,13 +184,12 @@ class LinearCampaign:
         if self._destriper is None or b is None or coupling is None:
             return _RingTerms(np.zeros_like(by_ring), by_ring)
         operator = operator or self._operators["destriping"]
-        x, rows = (
-            respond(self._destriper, operator, b - coupling @ steps),
-            operator.terms.offset_rows,
+        x, terms = respond(self._destriper, operator, b - coupling @ steps), operator.terms
+        solved = np.column_stack([terms.offsets(np.ascontiguousarray(lane)) for lane in x.T])
+        offsets = operator.centred(solved - by_ring)
+        return _RingTerms(
+            offsets, terms.levels(x) + (offsets + by_ring - solved)[terms.baseline_of]
         )
-        offsets = operator.centred(x[rows] - by_ring)
-        x[rows] = offsets + by_ring
-        return _RingTerms(offsets, np.ascontiguousarray(operator.terms.levels(x)))
 
     def _add_whole(
         self, noise: LaneNoise, steps: np.ndarray, terms: _RingTerms, found: dict[int, MapProducts]
@@ -220,10 +213,10 @@ class LinearCampaign:
     def _part(
         self, noise: LaneNoise, steps: np.ndarray, terms: _RingTerms, part: Projection
     ) -> np.ndarray:
-        if part.coupling is not None:
-            shared = self._operators["destriping"]
-            operator = OffsetOperator(shared.sky, shared.weight * part.chosen, shared.terms)
-            values = partial(noise.on, nside=shared.sky.entries.nside, white=True, correlated=True)
+        if part.coupling is not None and self._destriper:
+            operator = operator_of(self._destriper, self._gains, part.chosen)
+            nside = operator.sky.entries.nside
+            values = partial(noise.on, nside=nside, white=True, correlated=True)
             (own,) = products(self._tables, values, [(operator, {})])
             terms = self._ring_terms(noise, steps, own.b, part.coupling, operator)
         change = np.zeros((LANES, *part.iqu.shape), np.float32)
@@ -235,11 +228,11 @@ class LinearCampaign:
         self, noise: LaneNoise, steps: np.ndarray, terms: _RingTerms, nside: int, white: bool
     ) -> Values:
         fine, amplitudes = self.response.terms_nside, steps[self._unknown].reshape(-1, LANES)
-        per_ring = len(terms.levels) // len(self._unknown)
+        per_ring = len(terms.levels) / len(self._unknown)
 
         def values(piece: Piece) -> np.ndarray:
             table, left = piece.table(fine), noise.on(piece, fine, white, True)
-            model = segments(table, per_ring), terms.levels, piece.columns(fine, "slopes")
+            model = piece.segments(fine, per_ring), terms.levels, piece.columns(fine, "slopes")
             lane_kernels.subtract_terms(table, *model, amplitudes, left)
             if fine == nside:
                 return left

@@ -8,8 +8,6 @@ from polkapix.analysis.monte_carlo import Realization
 from polkapix.rings.ringset import Baselines
 from polkapix.solve.gains import Gains
 
-# A response is wanted to 2% of its scatter, and the weakest modes converge last.
-TOLERANCE = 1e-6
 RESPONSE_FILE, TABLES_FOLDER = "response.arrays", "tables"
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polkapix.analysis.linear import lane_kernels
-from polkapix.analysis.linear.tables import PHASE_STEPS, Piece, Table, over_pieces
+from polkapix.analysis.linear.tables import Piece, Table, over_pieces
 from polkapix.kernels.lanes import LANES
 from polkapix.solve.operator import OffsetOperator
 from polkapix.solve.sky_model import aligned_zeros
@@ -16,13 +16,6 @@ from polkapix.sphere.pixels import pixel_count
 
 # A piece's values, as (entries, LANES).
 Values = Callable[[Piece], np.ndarray]
-
-
-def segments(table: Table, per_ring: int) -> np.ndarray:
-    """By entry, where each ring is cut in so many even arcs."""
-    rows = np.arange(table.first, table.first + table.bounds.size - 1, dtype=np.uint32)
-    first = np.repeat(rows * np.uint32(per_ring), np.diff(table.bounds))
-    return first if per_ring == 1 else first + table.phase // np.uint32(PHASE_STEPS // per_ring)
 
 
 class Products(NamedTuple):
@@ -45,7 +38,7 @@ class _Sums:
 
     def add(self, piece: Piece, values: np.ndarray, sign: float, but: Sequence[str] = ()) -> None:
         table = piece.table(self.nside)
-        segment = segments(table, len(self.by_segment) // self.operator.weight.size)
+        segment = piece.segments(self.nside, len(self.by_segment) / self.operator.weight.size)
         lane_kernels.add_to_segments(table, segment, self.used, values, sign, self.by_segment)
         for name, sums in self.by_column.items():
             if name not in but:

@@ -95,6 +95,15 @@ class Piece:
         columns, unit = self._part(nside, name), self._block.get(f"{nside}/{name} unit")
         return columns if unit is None else columns.astype(np.float32) * unit
 
+    def segments(self, nside: int, per_ring: float) -> np.ndarray:
+        """By entry, for ring terms of so many segments: short baselines, or else even arcs."""
+        if per_ring > 1 and f"{nside}/segment" in self._block:
+            return self._part(nside, "segment")
+        table, arcs = self.table(nside), np.uint32(per_ring)
+        rows = np.arange(self.rows.start, self.rows.stop, dtype=np.uint32)
+        first = np.repeat(rows * arcs, np.diff(table.bounds))
+        return first if arcs == 1 else first + table.phase // (PHASE_STEPS // arcs)
+
     def _part(self, nside: int, name: str) -> np.ndarray:
         bounds = self._block[f"{nside}/bounds"]
         return self._block[f"{nside}/{name}"][bounds[self._low] : bounds[self._high]]
