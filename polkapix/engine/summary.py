@@ -36,5 +36,7 @@ def _described(steps: list[tuple[float, ...]]) -> str:
         text = f"{min(gains):#.7g} to {max(gains):#.7g} in {len(steps)} steps, each"
     if not isfinite(fmean(white)):
         return f"{text} not fitted" if len(steps) > 1 else f"{text}, not fitted"
+    if white == correlated:  # A noise prior is in both.
+        return f"{text} +/- {fmean(white):.1e}"
     text += f" +/- {fmean(white):.1e} for white noise"
     return text + f", {fmean(correlated):.1e} for the measured noise" * isfinite(fmean(correlated))
