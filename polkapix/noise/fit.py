@@ -11,7 +11,7 @@ from polkapix.solve.harmonics import NoiseSpectrum
 # The fall in χ² that earns a knee, a floor, and a form other than the usual one.
 _KNEE, _FLOOR, _FORM = 25.0, 9.0, 9.0
 # No band is modelled better than this, however many modes it has.
-_MODEL_ERROR = 0.02
+_MODEL_ERROR = 0.007
 # A floor is only roughly flat, and its slope must not pass for a knee.
 _FLOOR_ERROR = 0.15
 # In standard errors: a band further off, such as a line's, loses its say.

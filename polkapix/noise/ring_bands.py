@@ -30,6 +30,8 @@ _WILD_HARMONIC, _WILD_RING = 40.0, 8.0
 _RUNS_OF_RINGS, _LEAST_RUNS = 48, 8
 _DRAWS, _DRAWN_ENTRIES = 4, 2e7
 _OFFSET_TOLERANCE = 0.02
+# How well the windows describe a harmonic.
+_WINDOW_ERROR = 0.02
 
 
 @dataclass(frozen=True)
@@ -37,12 +39,17 @@ class _Chosen:
     """A detector's baselines that are measured.
 
     scale: by baseline, from K² to the detector's σ².
+    hits: of a ring, on average.
     kept: the share of a ring's white noise that the map leaves in it.
+    variance, white_variance: of the residual entries, and what a white noise of σ would give.
     """
 
     rows: np.ndarray
     scale: np.ndarray
+    hits: float
     kept: float
+    variance: float
+    white_variance: float
 
     def mean(self, powers: np.ndarray, hits: np.ndarray) -> np.ndarray:
         return self.scale @ powers[self.rows] / hits[self.rows].sum()
@@ -59,6 +66,7 @@ def measure_on_rings(
     require_circles(baselines, "destriping.noise", "Leave it out")
     folding = Folding(residuals.entries, _harmonic_count(residuals))
     powers = folding.powers(residuals.values)
+    squares = residuals.entries.ring_sums(residuals.values, residuals.values)
     unit = np.nan_to_num((gains.sigma[baselines.detector] * gains.inverse) ** 2)
     chosen, bands, relative = {}, {}, np.ones(len(baselines))
     for d in range(len(baselines.names)):
@@ -69,21 +77,44 @@ def measure_on_rings(
         if rows.size and not is_noiseless(table):
             rows = rows[_tame(powers[rows] / (unit * operator.hits)[rows, None])]
             free = (operator.diagonal[rows] / operator.weight[rows]).sum()
-            chosen[d] = _Chosen(rows, 1 / unit[rows], free / operator.hits[rows].sum())
+            totals = free, squares[rows] @ (1 / unit[rows]), operator.freedom[rows].sum()
+            chosen[d] = _Chosen(
+                rows,
+                1 / unit[rows],
+                baselines.table["hits"][rows].mean(),
+                *np.divide(totals, operator.hits[rows].sum()),
+            )
             bands[d] = _bands(folding, operator, gains, chosen[d], powers)
+    values, hits = residuals.values, np.maximum(baselines.table["hits"], 1)
+    values[:] = 1
+    powers = folding.powers(values)
+    combs = {d: powers[own.rows].sum(axis=0) / hits[own.rows].sum() for d, own in chosen.items()}
     del powers
 
+    first = dict(bands)
     fits = dict(zip(bands, fit_spectra(list(bands.values())), strict=True))
-    modes = {d: each.modes for d, each in bands.items()}
+    white, waves = np.zeros(len(baselines)), np.zeros((len(baselines), folding.count))
     for draws in _rounds(len(residuals.entries)) if bands else ():
-        white, waves = _variances(folding, bands, fits)
-        noise = white * relative * unit, waves * unit[:, None]
-        leaks = _leaks(folding, operator, chosen, noise, draws, residuals.values, max_steps)
-        for d, leak in leaks.items():
-            steps = (0, bands[d].power.size - leak.size)
-            # The draws share most of their scatter with what they are compared to.
-            fewer = modes[d] / np.where(bands[d].in_floor, 1 + 0.4 / draws, 1)
-            bands[d] = replace(bands[d], background=np.pad(leak, steps), modes=fewer)
+        for d, own in chosen.items():
+            white[baselines.of(d)], waves[baselines.of(d)] = _stand_in(
+                own, bands[d], fits[d], folding.count
+            )
+        noise = white * relative * unit, waves * (unit / hits)[:, None]
+        drawn = _drawn_powers(folding, operator, chosen, noise, draws, values, max_steps)
+        for d, (before, after) in drawn.items():
+            own, fit, k = chosen[d], fits[d], slice(folding.count)
+            aliases = _aliases(
+                combs[d], own, fit.spectrum.level * (bands[d].of(fit.spectrum)[k] - 1)
+            )
+            # The map takes its share of a ring's own power, in which the draws are not the data.
+            unlike = before - (fit.model - bands[d].background)[k] - aliases
+            background = after - before + (1 - own.kept) * unlike + aliases
+            bands[d] = replace(
+                first[d],
+                background=np.pad(background, (0, first[d].power.size - folding.count)),
+                # The draws' scatter mostly cancels between before and after.
+                modes=first[d].modes / (1 + first[d].in_floor * 0.4 / draws),
+            )
         fits = dict(zip(bands, fit_spectra(list(bands.values())), strict=True))
     return {d: (bands[d], fits[d]) for d in bands}
 
@@ -134,7 +165,7 @@ def _bands(
     harmonics = Bands(
         frequency=spin * k,
         power=power,
-        modes=np.full(k.size, hits.sum() ** 2 / (hits @ hits)),
+        modes=np.full(k.size, 1 / (hits @ hits / hits.sum() ** 2 + _WINDOW_ERROR**2)),
         response=passed[:, None] * harmonic_response(spin, duration, k.size),
         background=np.zeros(k.size),
         in_floor=np.ones(k.size, bool),
@@ -174,20 +205,29 @@ def _rounds(entries: int) -> list[int]:
     return [1, draws] if draws else [1]
 
 
-def _variances(
-    folding: Folding, bands: Mapping[int, Bands], fits: Mapping[int, SpectrumFit]
-) -> tuple[np.ndarray, np.ndarray]:
-    """As `Folding.draw` takes them, in units of each detector's σ²."""
-    baselines = folding.entries.baselines
-    white, waves = np.zeros(len(baselines)), np.zeros((len(baselines), folding.count))
-    for d, fit in fits.items():
-        own, flat = baselines.of(d), fit.spectrum.level + fit.floor
-        excess = np.maximum(fit.model - bands[d].background - flat, 0)[: folding.count]
-        white[own], waves[own] = flat, excess / np.maximum(baselines.table["hits"][own, None], 1)
-    return white, waves
+def _aliases(comb: np.ndarray, own: _Chosen, excess: np.ndarray) -> np.ndarray:
+    """What each harmonic gets from the others, since hits at pixels' centres are uneven in phase.
+
+    comb: the power of a constant, at harmonics 1, 2, …
+    """
+    k, comb = np.arange(1, excess.size + 1), np.append(0, comb)
+    mixing = comb[np.abs(k - k[:, None])] + comb[np.minimum(k + k[:, None], excess.size)]
+    return mixing @ excess / own.hits
 
 
-def _leaks(
+def _stand_in(own: _Chosen, bands: Bands, fit: SpectrumFit, count: int) -> tuple[float, np.ndarray]:
+    """A white level, and each harmonic's power above it, for noise that leaks as the data's does.
+
+    What the entries hold beyond the measured harmonics looks white to the rings that cross them.
+    """
+    flat = fit.spectrum.level + fit.floor
+    above_flat = (own.variance - flat * own.white_variance) / own.kept
+    rest = max(above_flat - 2 * (bands.power[:count] - flat).sum() / own.hits, 0)
+    excess = np.maximum(fit.model - bands.background - flat, 0)[:count]
+    return flat + rest * own.kept / own.white_variance, excess
+
+
+def _drawn_powers(
     folding: Folding,
     operator: OffsetOperator,
     chosen: Mapping[int, _Chosen],
@@ -196,20 +236,19 @@ def _leaks(
     values: np.ndarray,
     max_steps: int,
 ) -> dict[int, np.ndarray]:
-    """By detector: what fitting the sky and the offsets adds to the bands of such noise."""
-    entries, random = folding.entries, np.random.default_rng(0)
-    hits = entries.baselines.table["hits"]
-    leaks = {d: np.zeros(folding.count) for d in chosen}
+    """By detector: the powers of such noise before the sky and the offsets are fitted, and after."""
+    hits, random = folding.entries.baselines.table["hits"], np.random.default_rng(0)
+    means = {d: np.zeros((2, folding.count)) for d in chosen}
     for _ in range(draws):
         folding.draw(random, *noise, values)
         powers = folding.powers(values)
         for d, own in chosen.items():
-            leaks[d] -= own.mean(powers, hits) / draws
+            means[d][0] += own.mean(powers, hits) / draws
         b = operator.remove_sky(values)
         offsets = conjugate_gradient(operator, b, 0 * b, _OFFSET_TOLERANCE, max_steps).x
         operator.subtract(offsets, values)
         operator.remove_sky(values)
         powers = folding.powers(values)
         for d, own in chosen.items():
-            leaks[d] += own.mean(powers, operator.hits) / own.kept / draws
-    return leaks
+            means[d][1] += own.mean(powers, operator.hits) / own.kept / draws
+    return means

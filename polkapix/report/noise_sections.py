@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from polkapix.noise.measure import COLUMNS, DetectorNoise, MeasuredNoise
 from polkapix.report.content import Section
@@ -56,4 +57,8 @@ def _draw(axis: Axes, noise: DetectorNoise) -> None:
     shape = f"knee {noise.f_knee:.3g} Hz, slope {noise.alpha:.2f}" if noise.f_knee else "white"
     title = f"{plain(noise.detector)}\n{shape}"
     axis.set(xscale="log", yscale="log", xlabel="frequency (Hz)", title=title)
+    axis.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    for each in (axis.xaxis, axis.yaxis):
+        each.set_major_formatter("{x:g}")
+        each.set_minor_formatter(NullFormatter())
     axis.set_ylim(0.5, max(axis.get_ylim()[1], 12))
