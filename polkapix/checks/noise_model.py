@@ -31,7 +31,9 @@ def _summary(noise: DetectorNoise) -> str:
         return f"{noise.detector} has no noise to measure"
     if not noise.f_knee:
         return f"{noise.detector} is white"
-    return f"{noise.detector} has a knee at {noise.f_knee:.3g} Hz and a slope of {noise.alpha:.2f}"
+    at_limit = noise.bands is not None and noise.alpha > noise.bands.steepest - 0.005
+    slope = f"{noise.alpha:.2f}" + " or more" * at_limit
+    return f"{noise.detector} has a knee at {noise.f_knee:.3g} Hz and a slope of {slope}"
 
 
 def _faults(noise: DetectorNoise) -> Iterator[tuple[str, str]]:
@@ -52,8 +54,9 @@ def _faults(noise: DetectorNoise) -> Iterator[tuple[str, str]]:
     if fit.floor > _LARGE_FLOOR * fit.spectrum.level:
         yield (
             "The rings hold a flat power that the steps between samples do not show: {}. It was "
-            "kept out of the knee, which is less certain for it. A sky finer than the pixels does "
-            "this (raise rings.nside and destriping.nside, or use a mask), as do many gaps.",
+            "not taken for a knee, but it may hide one, and sigma may be too high. A sky finer "
+            "than the pixels does this (raise rings.nside and destriping.nside, or use a mask), "
+            "as do many gaps.",
             f"has {fit.floor / fit.spectrum.level:.2g} times its white noise",
         )
     sigma_ratio = noise.sigma / noise.assumed_sigma

@@ -26,6 +26,7 @@ class Bands:
         pixels leaves. This floor is fitted if some bands are free of it, and show that it is there.
     free: (bands, any number), shapes whose amplitudes are fitted and of no interest.
     misses: (any number, bands); missesᵀ misses estimates the covariance of `power`.
+    steepest: the largest slope that these bands can tell from a steeper one.
     """
 
     frequency: np.ndarray
@@ -36,6 +37,7 @@ class Bands:
     in_floor: np.ndarray = field(repr=False)
     free: np.ndarray = field(repr=False)
     misses: np.ndarray = field(repr=False)
+    steepest: float = 3.0
 
     def of(self, spectrum: NoiseSpectrum) -> np.ndarray:
         """The powers that this noise alone would give, over its white level."""

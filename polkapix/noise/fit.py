@@ -1,22 +1,23 @@
 """The white level, knee and slope that fit a detector's band powers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from polkapix.noise.bands import Bands
 from polkapix.solve.harmonics import NoiseSpectrum
 
-# The fall in χ² that earns a knee, a floor, and a form other than the usual one.
-_KNEE, _FLOOR, _FORM = 25.0, 9.0, 9.0
+# The fall in χ² that earns a knee, a floor, the unusual form for all detectors, and its own
+# form for one.
+_KNEE, _FLOOR, _SHARED_FORM, _OWN_FORM = 25.0, 9.0, 4.0, 12.0
 # No band is modelled better than this, however many modes it has.
 _MODEL_ERROR = 0.007
 # A floor is only roughly flat, and its slope must not pass for a knee.
 _FLOOR_ERROR = 0.15
 # In standard errors: a band further off, such as a line's, loses its say.
 _OUTLYING = 4.0
-_SLOPES, _USUAL_SLOPE = (0.3, 3.0), 1.5
+_LEAST_SLOPE, _USUAL_SLOPE = 0.3, 1.5
 _KNEES_HZ = 1e-4, 100.0
 
 
@@ -51,11 +52,20 @@ def fit_spectra(measured: Sequence[Bands]) -> list[SpectrumFit]:
     """
     fits = [_both_forms(bands) for bands in measured]
     gains = [additive.cost - quadrature.cost for additive, quadrature in fits]
-    shared = sum(gains) > _FORM
-    return [
-        pair[int(gain > (-_FORM if shared else _FORM))]
-        for pair, gain in zip(fits, gains, strict=True)
-    ]
+    chosen = []
+    for (additive, quadrature), gain in zip(fits, gains, strict=True):
+        lead = gain if abs(gain) > _OWN_FORM else sum(gains) - _SHARED_FORM
+        best, other = (quadrature, additive) if lead > 0 else (additive, quadrature)
+        chosen.append(_with_doubt(best, other, abs(gain if abs(gain) > _OWN_FORM else sum(gains))))
+    return chosen
+
+
+def _with_doubt(best: SpectrumFit, other: SpectrumFit, margin: float) -> SpectrumFit:
+    """The errors grow by the other form's answer, as far as a `margin` in χ² leaves it likely."""
+    first, second = best.spectrum, other.spectrum
+    apart = [first.level - second.level, first.f_knee - second.f_knee, first.alpha - second.alpha]
+    chance = (1 - np.tanh(margin / 4)) / 2
+    return replace(best, errors=np.sqrt(best.errors**2 + chance * np.square(apart)))
 
 
 def _both_forms(bands: Bands) -> tuple[SpectrumFit, SpectrumFit]:
@@ -128,7 +138,7 @@ def _start(
     rows = [
         (np.log(level / unit), -30, 30),
         np.log([np.clip(knee, *_KNEES_HZ), *_KNEES_HZ]),
-        (_USUAL_SLOPE, *_SLOPES),
+        (_USUAL_SLOPE, _LEAST_SLOPE, bands.steepest),
     ][:own] + [(0, -np.inf, np.inf)] * shapes
     if floor is not None:
         rows[own] = (max(floor / unit, 1 - level / unit, 0.01), 0, np.inf)

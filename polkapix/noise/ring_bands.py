@@ -30,8 +30,10 @@ _WILD_HARMONIC, _WILD_RING = 40.0, 8.0
 _RUNS_OF_RINGS, _LEAST_RUNS = 48, 8
 _DRAWS, _DRAWN_ENTRIES = 4, 2e7
 _OFFSET_TOLERANCE = 0.02
-# How well the windows describe a harmonic.
-_WINDOW_ERROR = 0.02
+# How well the windows describe a harmonic, and smooth shapes what the pixels add to it.
+_WINDOW_ERROR, _BLUR_ERROR = 0.02, 0.15
+# Any steeper noise reaches the harmonics mostly as the sawtooth of a ring's ends, with this slope.
+_STEEPEST = 2.0
 
 
 @dataclass(frozen=True)
@@ -101,19 +103,10 @@ def measure_on_rings(
             )
         noise = white * relative * unit, waves * (unit / hits)[:, None]
         drawn = _drawn_powers(folding, operator, chosen, noise, draws, values, max_steps)
-        for d, (before, after) in drawn.items():
-            own, fit, k = chosen[d], fits[d], slice(folding.count)
-            aliases = _aliases(
-                combs[d], own, fit.spectrum.level * (bands[d].of(fit.spectrum)[k] - 1)
-            )
-            # The map takes its share of a ring's own power, in which the draws are not the data.
-            unlike = before - (fit.model - bands[d].background)[k] - aliases
-            background = after - before + (1 - own.kept) * unlike + aliases
+        for d, own in chosen.items():
+            background = _background(own, bands[d], fits[d], combs[d], *drawn[d])
             bands[d] = replace(
-                first[d],
-                background=np.pad(background, (0, first[d].power.size - folding.count)),
-                # The draws' scatter mostly cancels between before and after.
-                modes=first[d].modes / (1 + first[d].in_floor * 0.4 / draws),
+                first[d], background=background, modes=_modes(first[d], bands[d], fits[d], draws)
             )
         fits = dict(zip(bands, fit_spectra(list(bands.values())), strict=True))
     return {d: (bands[d], fits[d]) for d in bands}
@@ -171,12 +164,14 @@ def _bands(
         in_floor=np.ones(k.size, bool),
         free=np.column_stack([blur, blur**2]),
         misses=misses,
+        steepest=_STEEPEST,
     )
     d, pairs = baselines.detector[rows[0]], table["scatter_count"][:, 0].astype(float)
     if not pairs.any() or (gains.variances is not None and gains.variances.low_pass[d]):
         return harmonics
     step, step_misses = _mean_and_misses(table["scatter"][:, :1] / gains.sigma[d] ** 2, pairs)
-    return Bands(
+    return replace(
+        harmonics,
         frequency=np.append(harmonics.frequency, 0.35 / interval),
         power=np.append(power, step),
         # Neighbouring steps share a sample.
@@ -215,6 +210,30 @@ def _aliases(comb: np.ndarray, own: _Chosen, excess: np.ndarray) -> np.ndarray:
     return mixing @ excess / own.hits
 
 
+def _background(
+    own: _Chosen,
+    bands: Bands,
+    fit: SpectrumFit,
+    comb: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+) -> np.ndarray:
+    """The aliases, and what fitting the sky and the offsets added to the draws."""
+    k = slice(comb.size)
+    aliases = _aliases(comb, own, fit.spectrum.level * (bands.of(fit.spectrum)[k] - 1))
+    # The map takes a share of a ring's own power, in which the draws are not quite the data.
+    unlike = before - (fit.model - bands.background)[k] - aliases
+    background = aliases + after - before + (1 - own.kept) * unlike
+    return np.pad(background, (0, bands.power.size - comb.size))
+
+
+def _modes(plain: Bands, bands: Bands, fit: SpectrumFit, draws: int) -> np.ndarray:
+    """Fewer, for the draws' scatter, which mostly cancels, and for the roughness of the blur."""
+    blur = fit.model - bands.background - fit.spectrum.level * bands.of(fit.spectrum) - fit.floor
+    added = 0.4 / draws / plain.modes + (_BLUR_ERROR * blur / fit.model) ** 2
+    return 1 / (1 / plain.modes + added * plain.in_floor)
+
+
 def _stand_in(own: _Chosen, bands: Bands, fit: SpectrumFit, count: int) -> tuple[float, np.ndarray]:
     """A white level, and each harmonic's power above it, for noise that leaks as the data's does.
 
@@ -236,7 +255,7 @@ def _drawn_powers(
     values: np.ndarray,
     max_steps: int,
 ) -> dict[int, np.ndarray]:
-    """By detector: the powers of such noise before the sky and the offsets are fitted, and after."""
+    """By detector: such noise's powers before the sky and the offsets are fitted, and after."""
     hits, random = folding.entries.baselines.table["hits"], np.random.default_rng(0)
     means = {d: np.zeros((2, folding.count)) for d in chosen}
     for _ in range(draws):
