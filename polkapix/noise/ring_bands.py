@@ -154,12 +154,14 @@ def _bands(
     pixel = np.sqrt(np.pi / 3) / folding.entries.nside / np.median(np.sin(table["opening"]))
     passed = np.exp(-(k**2) * (pixel**2 + (2 * np.pi / folding.bins) ** 2) / 12)
     blur = (1 - passed) / (1 - passed[-1])
-    duration = table["stop"] - table["start"] + interval
+    # Each ring keeps its own number of turns.
+    duration = (table["stop"] - table["start"] + interval) * spin_frequency(baselines)[rows] / spin
+    response = harmonic_response(spin, duration, k.size)
     harmonics = Bands(
         frequency=spin * k,
         power=power,
         modes=np.full(k.size, 1 / (hits @ hits / hits.sum() ** 2 + _WINDOW_ERROR**2)),
-        response=passed[:, None] * harmonic_response(spin, duration, k.size),
+        response=passed[:, None] * response,
         background=np.zeros(k.size),
         in_floor=np.ones(k.size, bool),
         free=np.column_stack([blur, blur**2]),

@@ -1,11 +1,13 @@
 """Which frequencies a ring's spin harmonics hold, and which the steps between its samples."""
 
+from itertools import product
+
 import numpy as np
 
 from polkapix.noise.bands import on_grid
 
 _CELLS_A_HARMONIC = 15
-_RINGS_AVERAGED = 8
+_RINGS_AVERAGED = 1000
 
 
 def harmonic_response(spin_hz: float, duration_s: np.ndarray, count: int) -> np.ndarray:
@@ -21,15 +23,28 @@ def harmonic_response(spin_hz: float, duration_s: np.ndarray, count: int) -> np.
 
     # Below it lie the drifts between a ring's ends, which depend on its last, partial turn.
     bounds = np.geomspace(1e-3 / max(duration_s.max(), 1 / spin_hz), spin_hz / 2, 161)
-    slow, far = np.sqrt(bounds[1:] * bounds[:-1]), np.zeros((count, bounds.size - 1))
-    middles = (np.arange(_RINGS_AVERAGED) + 0.5) / _RINGS_AVERAGED
-    lengths, repeats = np.unique(np.quantile(duration_s, middles), return_counts=True)
-    for length, repeat in zip(lengths, repeats, strict=True):
-        cycles, turns = slow * length, k * spin_hz * length
-        mean = np.sinc(cycles) * np.sinc(turns)
-        window = (np.sinc(turns - cycles) - mean) ** 2 + (np.sinc(turns + cycles) - mean) ** 2
-        far += repeat / _RINGS_AVERAGED * length * np.diff(bounds) * window
+    slow = np.sqrt(bounds[1:] * bounds[:-1])
+    some = duration_s[:: 1 + duration_s.size // _RINGS_AVERAGED]
+    far = _mean_window(spin_hz * k, slow, some[:, None]) * np.diff(bounds)
     return on_grid(cell * spin_hz / cells, near) + on_grid(slow, far)
+
+
+def _mean_window(harmonic: np.ndarray, slow: np.ndarray, duration: np.ndarray) -> np.ndarray:
+    """The mean over durations T of T Σ± (sinc (h ± f)T − sinc hT · sinc fT)².
+
+    Each term is a function of T and h times one of T and f, so the mean is a product of matrices.
+    """
+    at_harmonic, at_slow = np.pi * duration * harmonic.T, np.pi * duration * slow
+    by_harmonic = np.sin(at_harmonic), np.cos(at_harmonic), np.sin(at_harmonic)
+    by_slow = np.cos(at_slow), np.sin(at_slow), np.sin(at_slow) / at_slow
+    factors = [
+        (1 / (harmonic + s * slow), s / (harmonic + s * slow), -1 / harmonic) for s in (1, -1)
+    ]
+    window = np.zeros((harmonic.size, slow.size))
+    for i, j in product(range(3), repeat=2):
+        sums = (by_harmonic[i] * by_harmonic[j] / duration).T @ (by_slow[i] * by_slow[j])
+        window += sums * sum(side[i] * side[j] for side in factors)
+    return window / (np.pi**2 * duration.size)
 
 
 def step_response(interval_s: float) -> np.ndarray:
