@@ -11,7 +11,7 @@ from polkapix.noise.fit import fit_spectra
 from polkapix.noise.measure import MeasuredNoise
 from polkapix.noise.windows import harmonic_response, step_response
 from polkapix.report.noise_sections import noise_section
-from polkapix.rings.make import Half
+from polkapix.rings.make import Half, rings_of_horn
 from polkapix.rings.middles import ring_middles
 from polkapix.rings.ringset import RingSet
 from polkapix.solve.chain import StageSettings
@@ -192,9 +192,12 @@ def test_splits_that_solve_their_own_have_independent_noise(reference_data, kind
         middles = dict(
             zip(whole.baselines.ring_numbers, ring_middles(whole.baselines), strict=True)
         )
-        timelines = [(year.timeline(d), each.detector) for d, each in enumerate(rings)]
+        timelines = [([[year.timeline(d)]], [each.detector]) for d, each in enumerate(rings)]
         parts = [
-            RingSet.of(polkapix.make_rings(*each, 32, half=Half(h, middles)) for each in timelines)
+            RingSet.of(
+                rings_of_horn(*each, 32, None, "planck2018", Half(h, middles))[0]
+                for each in timelines
+            )
             for h in (0, 1)
         ]
     else:
