@@ -52,10 +52,20 @@ class DetectorNoise:
         spectrum, (level_error, knee_error, alpha_error) = fit.spectrum, fit.errors.tolist()
         sigma = assumed_sigma * spectrum.level**0.5
         return cls(
-            *(name, sigma, spectrum.f_knee, spectrum.alpha),
-            *(sigma * level_error / spectrum.level / 2, knee_error, alpha_error),
-            *(spectrum.form, fit.chi_square, fit.freedom, assumed_sigma),
-            *(replace(spectrum, level=spectrum.level * weight), bands, fit),
+            detector=name,
+            sigma=sigma,
+            f_knee=spectrum.f_knee,
+            alpha=spectrum.alpha,
+            sigma_error=sigma * level_error / spectrum.level / 2,
+            f_knee_error=knee_error,
+            alpha_error=alpha_error,
+            form=spectrum.form,
+            chi_square=fit.chi_square,
+            degrees_of_freedom=fit.freedom,
+            assumed_sigma=assumed_sigma,
+            prior=replace(spectrum, level=spectrum.level * weight),
+            bands=bands,
+            fit=fit,
         )
 
 
