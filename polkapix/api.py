@@ -71,7 +71,7 @@ def destripe(
     mask: a NESTED map in the rings' frame, at any nside; 1 keeps a pixel.
     solver: `cg` or `direct`.
     tolerance: the relative residual at which `cg` stops. Rings hold seven digits, so it is 1e-8;
-        for short baselines it is 1e-4, of the noise that they fit.
+        for short baselines it is 1e-3, of the noise that they fit.
     noise: `measured`, or a spectrum such as {"alpha": 1.5, "f_knee": 0.2}, as a prior on the noise
         within rings. Short baselines have it measured if it is left out.
     robust_weights: whether each ring is weighted by its own noise.

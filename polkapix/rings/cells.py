@@ -90,12 +90,12 @@ def _lost_weight(
 ) -> np.ndarray:
     shares = np.zeros(bounds.size - 1)
     for r in range(shares.size):
-        total = lost = 0  # As integers, the sums vectorize.
+        total = lost = np.int64(0)  # As integers, the sums vectorize.
         for i in range(np.uintp(bounds[r]), np.uintp(bounds[r + 1])):
             missing = np.float32(1) - cos[i] * cos[i] - sin[i] * sin[i]
             total += np.int64(hits[i])
             lost += np.int64(hits[i]) * np.int32(missing * np.float32(_LOSS_UNIT))
-        shares[r] = lost / (_LOSS_UNIT * max(total, 1))
+        shares[r] = lost / (_LOSS_UNIT * max(int(total), 1))
     return shares
 
 
@@ -126,7 +126,7 @@ def _cell_order(pixel: np.ndarray, segment: np.ndarray, shift: int) -> np.ndarra
         places[i] = i
     if shift and segment.size:
         for i in range(pixel.size):
-            keys[i], largest = segment[i], max(largest, np.int64(segment[i]))
+            keys[i], largest = segment[i], max(largest, int(np.int64(segment[i])))
         places = sort_order(keys[: pixel.size], largest)
     runs, previous = 0, -1
     for i in range(pixel.size):
@@ -208,7 +208,7 @@ def _condense(
             u, v = share * along * (ax * dc + ay * ds), share * across * (ax * ds - ay * dc)
             values = signal[i], cos[i], sin[i], solar[i], moving[i], np.float32(coupling[i])
             for k in range(_MEANS):
-                _add_value(fit, k, values[k], share, u, v)
+                _add_value(fit, k, float(values[k]), share, u, v)
             for k in range(len(columns)):
                 _add_value(fit, _MEANS + k, columns[k, i], share, u, v)
         # The entries share the hits, and stand where u and v again have unit variance.

@@ -31,7 +31,7 @@ def refined(means: Rings, baseline_s: float, samples_of: Callable[[int], RingSam
     elif not (chosen := turning(means)).any():
         return means
     parts = [means.part(r, r + 1) for r in range(len(means))]
-    for r in np.flatnonzero(chosen):
+    for r in np.flatnonzero(chosen).tolist():
         parts[r] = _in_cells(replace(parts[r], baseline_s=baseline_s), samples_of(r))
     return concatenate(parts)
 

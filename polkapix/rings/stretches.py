@@ -14,7 +14,7 @@ from polkapix.kernels.compiled import inlined, kernel
 from polkapix.limits import MAX_SHORT_BASELINES
 
 # Where the solver stops by default, as a share of the fitted noise.
-BASELINE_TOLERANCE = 1e-4
+BASELINE_TOLERANCE = 1e-3
 # Rounding must not move a sample that lies on a boundary.
 _ROUNDING_S = 5e-5
 _GAP_BASELINES, _LEAST_GAP_S = 4, 10.0

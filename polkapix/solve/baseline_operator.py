@@ -76,9 +76,9 @@ class BaselineOperator(OffsetOperator):
     ) -> float:
         """Step, put the preconditioned residual in `image`, and return the product of those two."""
         runs, sizes = self.terms.runs, np.empty(len(self.terms.runs))
-        inputs = self._factors, self.terms.prior.stiffness, self.weight
-        vectors = length, direction, x, residual, image
-        over_ranges(lambda a, b: _advance(runs[a:b], *inputs, *vectors, sizes[a:b]), len(runs))
+        stiffness = self.terms.prior.stiffness
+        inputs = self._factors, stiffness, self.weight, length, direction, x, residual, image
+        over_ranges(lambda a, b: _advance(runs[a:b], *inputs, sizes[a:b]), len(runs))
         return float(sizes.sum())
 
     def prior_cost(self, x: np.ndarray) -> float:

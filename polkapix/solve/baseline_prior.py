@@ -133,6 +133,6 @@ def solve_tridiagonal(factors: np.ndarray, scale: float, b: np.ndarray, out: np.
         size += scaled * value
     value = 0.0
     for k in range(b.size):
-        i = np.uintp(b.size - 1 - k)
-        out[i] = value = out[i] + np.float64(factors[i]) * value
+        j = np.uintp(b.size - 1 - k)
+        out[j] = value = out[j] + np.float64(factors[j]) * value
     return size

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -73,8 +73,8 @@ class SortedEntries:
 
         def apply(pixels: tuple[int, int]) -> Result:
             own = self.pixels[slice(*pixels)], self.start[pixels[0] : pixels[1] + 1]
-            arrays = self.geometry, self.data, columns, self.segment
-            return function(PixelView(self.nside, *own, *arrays))
+            view = PixelView(self.nside, *own, self.geometry, self.data, columns, self.segment)
+            return function(view)
 
         return ordered_map(apply, pairwise(cuts.tolist()))
 
@@ -152,8 +152,8 @@ def _sorted(rings: RingSet, counted: RingSet) -> SortedEntries | None:
         source = block.entries, further.reshape(len(names), block.bounds[-1]), block.bounds
         labels = first, float(block.detector.efficiency)
         own = segments_of(block, baselines, np.arange(first, first + len(block)))
-        target = cursor, geometry, data, columns, segment
-        over_ranges(partial(_fill, *source, own, *labels, *target), npix)
+        arguments: tuple[Any, ...] = *source, own, *labels, cursor, geometry, data, columns, segment
+        over_ranges(partial(_fill, *arguments), npix)
     return SortedEntries(
         nside=nside,
         frame=rings.frame,

@@ -174,8 +174,8 @@ def _in_time_order(
     ordered, pixel = track
     for p in range(start.size - 1):
         for e in span(start, p):
-            prefetch(cursor, upcoming(segment, np.intp(e) + 32))
-            soon = cursor[upcoming(segment, np.intp(e))]
+            prefetch(cursor, upcoming(segment, int(np.intp(e)) + 32))
+            soon = cursor[upcoming(segment, e)]
             prefetch(ordered, soon)
             prefetch(pixel, soon)
             place = np.uintp(cursor[segment[e]])

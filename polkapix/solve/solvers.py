@@ -12,7 +12,9 @@ from polkapix.progress import progress
 from polkapix.solve.baseline_operator import BaselineOperator, by_columns
 from polkapix.solve.operator import OffsetOperator
 
-_WITHOUT_NOISE, _ROUNDING = 1e-4, 1e-11
+_WITHOUT_NOISE, _ROUNDING = 1e-5, 1e-11
+# What is left unsolved gathers in a few large scales, so it must not grow with the data.
+_MOST_COUNTED_BASELINES = 1e6
 
 
 class Solved(NamedTuple):
@@ -80,7 +82,8 @@ def _on_baselines(
     for step in progress(range(max_steps + 1), "conjugate gradient"):
         history.append(float(np.sqrt(size / scale)) if scale else 0.0)
         if least < history[-1] <= enough:
-            enough = tolerance * min(np.sqrt(operator.prior_cost(x) / scale), 1)
+            noise = operator.prior_cost(x) * min(_MOST_COUNTED_BASELINES / x.size, 1)
+            enough = tolerance * min(np.sqrt(noise / scale), 1)
         if history[-1] <= max(enough, least):
             return Solved(operator.centre(x), history)
         if step == max_steps or not np.isfinite(history[-1]):
