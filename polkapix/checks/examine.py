@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from polkapix.checks import chi_square, dipoles, inventory
+from polkapix.checks.baseline_prior import check_baselines
 from polkapix.checks.check import Check
 from polkapix.checks.suitability import check_scan
 from polkapix.checks.suspects import Evidence, judge_suspects
@@ -51,6 +52,7 @@ def examine(
         *judged,
         evidence.whole_sky.check_angle_is_steady(),
         *(symptom.hidden_by(gross) for symptom in symptoms),
+        *check_baselines(destriper, solution),
         *inventory.check_left_out(solution),
         inventory.check_spikes(solution),
         inventory.check_weights(solution),

@@ -78,7 +78,7 @@ class SkyTerms:
         message = (
             f"The angle ψ of {listing(np.array(self.baselines.names)[low])} turns within a pixel "
             f"of one ring, and Q and U keep only {self.polarized_weight[low].mean():.0%} of their "
-            "weight. Check that psi is in radians, not degrees, or raise rings.nside."
+            "weight. Make these rings again, and check that psi is in radians, not degrees."
         )
         return Check.warning("steady_angle", message)
 

@@ -119,7 +119,7 @@ class SimulatedRings:
         speed = 2 * math.pi / scan.spin_period_s * math.sin(math.radians(scan.opening_deg))
         self.size = Size(
             *(count, scan.rings, samples, config.rings.nside, config.cluster.max_threads),
-            pace=Pace(scan.rings * MEAN_RING_S, speed),
+            pace=Pace(scan.rings * MEAN_RING_S, speed, scan.hwp_rpm is not None),
             baseline_s=config.destriping.baseline_s or 0,
         )
 

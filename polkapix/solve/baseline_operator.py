@@ -81,12 +81,6 @@ class BaselineOperator(OffsetOperator):
         over_ranges(lambda a, b: _advance(runs[a:b], *inputs, sizes[a:b]), len(runs))
         return float(sizes.sum())
 
-    def prior_cost(self, x: np.ndarray) -> float:
-        """xᵀC⁻¹x"""
-        pull = np.zeros(x.size)
-        self.terms.add_prior(self.weight, x, pull)
-        return max(_product(x, pull), 0.0)
-
     @cached_property
     def precondition(self) -> Preconditioner:
         def solve(residual: np.ndarray) -> np.ndarray:

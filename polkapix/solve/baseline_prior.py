@@ -102,12 +102,12 @@ def add_precision(
     forward = backward = zero_like(prior.poles)
     earlier, later, last, past = 0.0, 0.0, np.uintp(max(x.size - 1, 0)), pole * gain
     for i in range(last):
-        forward = pole * forward + (x[i + np.uintp(1)] - x[i]) * gain
+        forward = pole * forward + (np.float64(x[i + np.uintp(1)]) - x[i]) * gain
         pull = total(forward)
         out[i] += earlier - pull
         earlier, j, pull = pull, last - i, total(backward)
         out[j] += pull - later
-        backward, later = pole * backward + (x[j] - x[j - np.uintp(1)]) * past, pull
+        backward, later = pole * backward + (np.float64(x[j]) - x[j - np.uintp(1)]) * past, pull
     out[last] += earlier
     out[0] -= later
 

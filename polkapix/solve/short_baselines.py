@@ -23,8 +23,9 @@ RUN = np.dtype([(name, np.int64) for name in ("first", "last", "start", "stop", 
 
 
 class Track(NamedTuple):
-    """The entries in time order, in which the map is read along the scan and all else in turn.
+    """The cells in time order, in which the map is read along the scan and all else in turn.
 
+    A level sees only the sum of a cell's entries, so each has one row here.
     pixel: each one's place among the sorted entries' pixels.
     """
 
@@ -48,10 +49,10 @@ class ShortBaselines(RingTerms):
             spectra, baselines.baseline_s, sample_intervals(baselines)
         )
         cursor, self.hits = np.zeros(self.size + 1, np.int64), np.zeros(self.size, np.float32)
-        _count(self.segment, cursor)
+        _count(self.segment, entries.start, cursor)
         runs = np.empty(len(baselines) + self.size // LONGEST_BRIDGE, RUN)
         self.runs = runs[: _find_runs(cursor, self.bounds, baselines.detector, runs)]
-        self.track = Track(np.empty(len(entries), GEOMETRY), np.empty(len(entries), np.uint32))
+        self.track = Track(np.empty(cursor[-1], GEOMETRY), np.empty(cursor[-1], np.uint32))
         _in_time_order(entries.geometry, self.segment, entries.start, cursor, self.track)
         add_hits(self.track, np.ones(entries.pixels.size, bool), self.hits)
 
@@ -100,6 +101,12 @@ class ShortBaselines(RingTerms):
         inputs = self.prior, weight, x, out
         over_ranges(lambda a, b: _add_prior(self.runs[a:b], *inputs), len(self.runs))
 
+    def prior_costs(self, weight: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """xᵀC⁻¹x of each run."""
+        runs, costs = self.runs, np.empty(len(self.runs))
+        over_ranges(lambda a, b: _costs(runs[a:b], self.prior, weight, x, costs[a:b]), len(runs))
+        return costs
+
     def offsets(self, x: np.ndarray) -> np.ndarray:
         return _means(self.bounds, self.hits, x)
 
@@ -114,7 +121,8 @@ class ShortBaselines(RingTerms):
 
     def within(self, x: np.ndarray) -> np.ndarray:
         within = np.empty(self.size, np.float32)
-        return np.subtract(x, self.repeated(self.offsets(x)), out=within, casting="same_kind")
+        _less_means(self.bounds, self.offsets(x), x, within)
+        return within
 
 
 def sample_intervals(baselines: Baselines) -> np.ndarray:
@@ -142,10 +150,13 @@ def add_hits(track: Track, used: np.ndarray, hits: np.ndarray) -> None:
 
 
 @kernel
-def _count(segment: np.ndarray, start: np.ndarray) -> None:
-    for e in range(segment.size):
-        prefetch(start, upcoming(segment, e))
-        start[segment[e] + np.uint32(1)] += 1
+def _count(segment: np.ndarray, by_pixel: np.ndarray, start: np.ndarray) -> None:
+    for p in range(by_pixel.size - 1):
+        previous = -1
+        for e in span(by_pixel, p):
+            prefetch(start, upcoming(segment, e))
+            start[segment[e] + np.uint32(1)] += segment[e] != previous
+            previous = segment[e]
     for s in range(start.size - 1):
         start[s + 1] += start[s]
 
@@ -173,15 +184,17 @@ def _in_time_order(
 ) -> None:
     ordered, pixel = track
     for p in range(start.size - 1):
+        previous, hits, hits_q, hits_u = -1, 0.0, 0.0, 0.0
         for e in span(start, p):
             prefetch(cursor, upcoming(segment, int(np.intp(e)) + 32))
             soon = cursor[upcoming(segment, e)]
             prefetch(ordered, soon)
             prefetch(pixel, soon)
-            place = np.uintp(cursor[segment[e]])
-            cursor[segment[e]] += 1
-            ordered[place], pixel[place] = geometry[e], p
-            ordered[place].segment = segment[e]
+            entry, same, previous = geometry[e], segment[e] == previous, segment[e]
+            hits, hits_q = same * hits + entry.hits, same * hits_q + entry.hits_q
+            hits_u, place = same * hits_u + entry.hits_u, np.uintp(cursor[segment[e]] - same)
+            cursor[segment[e]], pixel[place], cell = np.intp(place) + 1, p, ordered[place]
+            cell.hits, cell.hits_q, cell.hits_u, cell.segment = hits, hits_q, hits_u, previous
 
 
 @kernel
@@ -195,6 +208,29 @@ def _add_prior(
     for run in runs:
         own = slice(run.first, run.last)
         baseline_prior.add_precision(prior, run.detector, weight[run.row], x[own], out[own])
+
+
+@kernel
+def _costs(
+    runs: np.ndarray,
+    prior: baseline_prior.Prior,
+    weight: np.ndarray,
+    x: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for k, run in enumerate(runs):
+        own, pull, cost = x[run.first : run.last], np.zeros(run.last - run.first), 0.0
+        baseline_prior.add_precision(prior, run.detector, weight[run.row], own, pull)
+        for i in range(own.size):
+            cost += own[i] * pull[i]
+        out[k] = max(cost, 0.0)
+
+
+@kernel
+def _less_means(bounds: np.ndarray, means: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    for row in range(means.size):
+        for s in span(bounds, row):
+            out[s] = x[s] - means[row]
 
 
 @kernel

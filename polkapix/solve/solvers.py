@@ -82,7 +82,8 @@ def _on_baselines(
     for step in progress(range(max_steps + 1), "conjugate gradient"):
         history.append(float(np.sqrt(size / scale)) if scale else 0.0)
         if least < history[-1] <= enough:
-            noise = operator.prior_cost(x) * min(_MOST_COUNTED_BASELINES / x.size, 1)
+            noise = operator.terms.prior_costs(operator.weight, x).sum()
+            noise *= min(_MOST_COUNTED_BASELINES / x.size, 1)
             enough = tolerance * min(np.sqrt(noise / scale), 1)
         if history[-1] <= max(enough, least):
             return Solved(operator.centre(x), history)
@@ -90,6 +91,8 @@ def _on_baselines(
             break
         length = size / operator.apply(direction, image, kept)
         previous, size = size, operator.advance(length, direction, x, residual, image)
+        if step % 4 == 3 and history[-1] < 1e-5:  # Rounding feeds the modes that F cannot see.
+            size = operator.advance(0.0, image, image, operator.centre(residual), image)
         kept = size / previous
     raise _unconverged(history, tolerance, max_steps)
 

@@ -188,7 +188,8 @@ def test_offsets_do_no_harm_across_a_long_gap_in_one_ring():
         made, truth = observe(stretches=12, jump=jump)
         time = np.arange(72000.0) + np.arange(72000) // 6000 * 2000
         rings = rings_of([replace(t, time=time, ring=0 * time) for t in made])
-        maps.append(miss(polkapix.project(rings, polkapix.destripe(rings, noise=NOISE)), truth))
+        found = polkapix.destripe(rings, noise=NOISE, tolerance=1e-4)
+        maps.append(miss(polkapix.project(rings, found), truth))
     assert np.abs(maps[1] - maps[0]).max() < 0.01 * maps[0][0].std()
 
 
@@ -203,6 +204,32 @@ def test_a_year_gives_its_gains_within_their_errors(plate):
     assert np.abs(pulls).max() < 3.5
     assert found.gains.error.max() < 1e-3
     assert not [check.name for check in found.checks if check.failed]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_jump_inside_a_stretch_is_reported():
+    made, _ = observe(stretches=12)
+    jump = 1e-3 * (np.arange(len(made[0])) > 3000)
+    rings = rings_of([replace(made[0], signal=made[0].signal + jump), *made[1:]])
+    (check,) = (c for c in polkapix.destripe(rings, noise=NOISE).checks if c.name == "baselines")
+    assert check.failed
+    assert "d0 rings 1001." in check.message
+
+
+@pytest.mark.slow
+def test_templates_gain_steps_and_a_mask():
+    made, _ = observe(samples=1500, nside=4, gains=np.ones(4), plate=True)
+    extra = 1e-4 * np.sin(made[0].time / 37)
+    made = [replace(t, signal=t.signal + 0.3 * extra, columns={"x": extra}) for t in made]
+    templates = [{"kind": "timeline", "column": "x"}, "angle"]
+    mask = np.abs(hp.pix2vec(4, np.arange(192), nest=True)[1]) > 0.15
+    found = polkapix.calibrate(
+        rings_of(made, 4), noise=NOISE, templates=templates, gain_steps=2, mask=mask
+    )
+    assert np.abs((found.gains.value - 1) / found.gains.error).max() < 4
+    for name, truth in (("timeline", 0.3), ("angle", 0)):
+        fitted = found.templates[name]
+        assert np.abs((fitted.amplitude - truth) / fitted.error).max() < 4
 
 
 def test_refusals():

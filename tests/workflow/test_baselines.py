@@ -3,6 +3,7 @@
 import shutil
 
 import fitsio
+import h5py
 import numpy as np
 import pytest
 
@@ -17,6 +18,13 @@ def project(tmp_path):
     shutil.copytree(ROOT / "tests" / "formats" / "data" / "litebird", tmp_path, dirs_exist_ok=True)
     truth, config = np.load(tmp_path / "truth.npz"), read_yaml(tmp_path / "config.yaml")
     del config["timelines"]["ring_duration_s"], config["timelines"]["ring_origin_mjd"]
+    # The sample's offsets jump at midnight, and a stretch ends at noon.
+    for path in tmp_path.glob("litebird_tod*.h5"):
+        with h5py.File(path, "r+") as file:
+            file["tod"].attrs["start_time"] += 0.5
+    orbit = np.loadtxt(tmp_path / "velocity.csv", delimiter=",", skiprows=1)
+    orbit[:, 0] += 0.5
+    np.savetxt(tmp_path / "velocity.csv", orbit, delimiter=",", header="TIME,VX,VY,VZ", comments="")
     rows = zip(*(truth[key].tolist() for key in ("names", "efficiency", "sigma")), strict=True)
     detectors = [dict(zip(("name", "efficiency", "sigma"), row, strict=True)) for row in rows]
     stages = {"rings": {"nside": 8}, "destriping": {"baseline_s": 7200, "noise": NOISE}}
