@@ -1,5 +1,6 @@
 """Costs of whole workflow runs, from the last line of each job's log."""
 
+import os
 import re
 import subprocess
 import sys
@@ -42,33 +43,55 @@ def by_stage(output: Path) -> None:
     print_table(str(output), ["stage", "jobs", "job s", "CPU s", "peak GB", "disk GB"], rows)
 
 
-def run_workflow(folder: Path, config: dict[str, Any]) -> tuple[float, dict[str, np.ndarray]]:
+def run_workflow(
+    folder: Path, config: dict[str, Any], checkout: str | None = None
+) -> tuple[float, dict[str, np.ndarray]]:
     file, started = folder / "config.yaml", time.monotonic()
     file.write_text(yaml.safe_dump(config))
     command = [sys.executable, "-m", "polkapix", "run", "--quiet", "all"]
-    subprocess.run(command, cwd=folder, check=True, stdout=sys.stderr)
+    variables = os.environ | ({"PYTHONPATH": str(Path(checkout).resolve())} if checkout else {})
+    subprocess.run(command, cwd=folder, check=True, stdout=sys.stderr, env=variables)
     return time.monotonic() - started, job_costs(folder / config["output"])
 
 
 def monte_carlo(folder: Path) -> None:
+    """POLKAPIX_RELEASED may name a checkout of an earlier release, which is then timed too."""
     demo = yaml.safe_load((HERE.parent / "config" / "config.yaml").read_text())
-    seconds, _ = run_workflow(
-        folder, demo | {"output": "demo", "monte_carlo": {"realizations": 1000}}
-    )
-    demo["simulation"]["scan"]["sample_rate_hz"] = 180
     demo["maps"]["splits"] = []
-    _, plain = run_workflow(folder, demo | {"output": "fast"})
-    _, both = run_workflow(folder, demo | {"output": "fast", "monte_carlo": {"realizations": 50}})
-    aside = ("sky", "mask", "report", "publish")
-    run = float(sum(jobs[:, 1].sum() for stage, jobs in plain.items() if stage not in aside))
-    one = float(both["realizations"][:, 1].sum() / 50)
+
+    def cost(count: int, checkout: str | None = None, **campaign: Any) -> float:
+        """CPU s a realization, from a second run, so that the first has compiled the kernels."""
+        output, total = "earlier" if checkout else "demo", []
+        for realizations in (1, count):
+            own = campaign | {"realizations": realizations, "seed": realizations}
+            _, jobs = run_workflow(folder, demo | {"output": output, "monte_carlo": own}, checkout)
+            total.append(jobs["realizations"][:, 1].sum())
+        return float((total[1] - total[0]) / count)
+
+    linear = cost(200, method="linear")
+    preparing = float(job_costs(folder / "demo")["linearization"][0, 1])
     rows = [
-        ("the demo with 1,000 realizations, minutes of wall time", seconds / 60),
-        ("its rings at 180 Hz: timelines to map, CPU s", run),
-        ("one more realization of that, CPU s", one),
-        ("their ratio", one / run),
+        ("linear, with spectra", linear),
+        ("linear, gains alone", cost(200, method="linear", spectra=False)),
+        ("linear, what all realizations share", preparing),
+        ("streaming the rings once", _streaming_seconds(folder / "demo")),
+        ("full, with spectra", cost(16, method="full")),
     ]
-    print_table("Monte Carlo", ["", "value"], rows)
+    if checkout := os.environ.get("POLKAPIX_RELEASED"):
+        rows.append(("the earlier release, with spectra", cost(16, checkout)))
+    table = [(name, seconds, seconds / linear) for name, seconds in rows]
+    print_table("A realization of the demo", ["", "CPU s", "times linear's"], table)
+
+
+def _streaming_seconds(output: Path) -> float:
+    """To read every byte of the rings, from files that are in memory."""
+    paths, seconds = list((output / "work" / "simulated_rings").glob("*.arrays")), []
+    for _ in range(5):
+        started = time.process_time()
+        for path in paths:
+            np.memmap(path, np.uint64, "r").sum()
+        seconds.append(time.process_time() - started)
+    return min(seconds)
 
 
 def planck(folder: Path) -> None:
