@@ -142,20 +142,6 @@ def parts(_: Any, vector: Any) -> Any:
     return types.UniTuple(types.float64, 3)(_quad), generate
 
 
-@intrinsic
-def total(_: Any, vector: Any) -> Any:
-    """The sum of a vector's numbers."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        values = args[0]
-        while (half := values.type.count // 2) > 0:
-            picks = list(range(half)), list(range(half, 2 * half))
-            values = builder.fadd(*(_shuffled(builder, values, values, own) for own in picks))
-        return builder.extract_element(values, _INDEX(0))
-
-    return types.float64(vector), generate
-
-
 def _define(operation: Any, instruction: str, left_type: Any) -> None:
     @type_callable(operation)
     def _(context: Any) -> Any:

@@ -5,12 +5,12 @@ each run of baselines keeps a free mean. K is the Toeplitz matrix Σ gain · pol
 that fit the noise's spectrum. They are positive, so C⁻¹ is never negative.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from polkapix.kernels.compiled import kernel
-from polkapix.kernels.lanes import LANES, load, total, zero_like
+from polkapix.kernels.compiled import inlined, kernel
+from polkapix.kernels.lanes import LANES, load, store, zero_like
 from polkapix.solve.harmonics import NoiseSpectrum
 
 # In radians a baseline.
@@ -22,6 +22,9 @@ _NEGLIGIBLE = 2e-3
 _LEAST_KNEE = 3e-4
 # The means of a random walk have this pole, from aliasing.
 _ALIASING_POLE = 3**0.5 - 2
+# The filters take LANES steps at once, by matrices that start at these rows of `Prior.blocks`:
+# from steps to K times them, from the filters' memory of either side to that, and to their memory.
+_WITHIN, _FROM_PAST, _FROM_FUTURE, _TO_PAST, _TO_FUTURE, _DECAY = range(0, 6 * LANES, LANES)
 
 
 class Prior(NamedTuple):
@@ -34,6 +37,7 @@ class Prior(NamedTuple):
     poles: np.ndarray
     gains: np.ndarray
     stiffness: np.ndarray
+    blocks: np.ndarray
 
     @classmethod
     def of(
@@ -41,7 +45,15 @@ class Prior(NamedTuple):
     ) -> "Prior":
         pairs = zip(spectra, intervals, strict=True)
         fits = [_fitted(spectrum, baseline_s, interval) for spectrum, interval in pairs]
-        return cls(*map(np.array, zip(*fits, strict=True)))
+        poles, gains, stiffness = map(np.array, zip(*fits, strict=True))
+        return cls(poles, gains, stiffness, np.array(list(map(_blocks, poles, gains))))
+
+
+def _blocks(poles: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    powers, place = poles ** np.arange(LANES + 1)[:, None], np.arange(LANES)
+    within, onward = (powers @ gains)[np.abs(place - place[:, None])], (powers[1:] * gains).T
+    rows = within, onward, onward[:, ::-1], powers[-2::-1], powers[:-1], powers[-1]
+    return np.ascontiguousarray(np.vstack(rows))
 
 
 def aliases(
@@ -97,19 +109,35 @@ def add_precision(
     prior: Prior, detector: int, scale: float, x: np.ndarray, out: np.ndarray
 ) -> None:
     """Add scale · C⁻¹x, for one run of baselines."""
-    pole, gain = load(prior.poles, detector), scale * load(prior.gains, detector)
-    # One filter runs forward, and one back; that one leaves out the step that both would count.
-    forward = backward = zero_like(prior.poles)
-    earlier, later, last, past = 0.0, 0.0, np.uintp(max(x.size - 1, 0)), pole * gain
-    for i in range(last):
-        forward = pole * forward + (np.float64(x[i + np.uintp(1)]) - x[i]) * gain
-        pull = total(forward)
-        out[i] += earlier - pull
-        earlier, j, pull = pull, last - i, total(backward)
-        out[j] += pull - later
-        backward, later = pole * backward + (np.float64(x[j]) - x[j - np.uintp(1)]) * past, pull
-    out[last] += earlier
-    out[0] -= later
+    blocks, count = prior.blocks[detector], x.size - 1
+    steps, pulls = np.empty((count // LANES + 1, LANES)), np.empty((count // LANES + 1, LANES))
+    flat, state = steps.reshape(-1), np.zeros((2, LANES))
+    for i in range(count):
+        flat[i] = scale * (np.float64(x[i + 1]) - x[i])
+    for i in range(count, flat.size):
+        flat[i] = 0
+    decay = load(blocks, _DECAY)
+    for k in range(len(steps)):
+        store(pulls, k, _times(blocks, _WITHIN, steps, k) + _times(blocks, _FROM_PAST, state, 0))
+        store(state, 0, decay * load(state, 0) + _times(blocks, _TO_PAST, steps, k))
+    for k in range(len(steps) - 1, -1, -1):
+        store(pulls, k, load(pulls, k) + _times(blocks, _FROM_FUTURE, state, 1))
+        store(state, 1, decay * load(state, 1) + _times(blocks, _TO_FUTURE, steps, k))
+    flat = pulls.reshape(-1)
+    flat[count] = 0
+    out[0] -= flat[0]
+    for i in range(count):
+        out[i + 1] += flat[i] - flat[i + 1]
+
+
+@inlined
+def _times(blocks: np.ndarray, first: int, vectors: np.ndarray, row: int) -> Any:
+    """The matrix that starts at blocks[first], times one of the vectors."""
+    even = odd = zero_like(blocks)
+    for j in range(0, LANES, 2):
+        even = even + vectors[np.uintp(row), j] * load(blocks, first + j)
+        odd = odd + vectors[np.uintp(row), j + 1] * load(blocks, first + j + 1)
+    return even + odd
 
 
 @kernel

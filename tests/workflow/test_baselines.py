@@ -21,7 +21,7 @@ def project(tmp_path):
     # The sample's offsets jump at midnight, and a stretch ends at noon.
     for path in tmp_path.glob("litebird_tod*.h5"):
         with h5py.File(path, "r+") as file:
-            file["tod"].attrs["start_time"] += 0.5
+            file["tod"].attrs["start_time"] = str(float(file["tod"].attrs["start_time"]) + 0.5)
     orbit = np.loadtxt(tmp_path / "velocity.csv", delimiter=",", skiprows=1)
     orbit[:, 0] += 0.5
     np.savetxt(tmp_path / "velocity.csv", orbit, delimiter=",", header="TIME,VX,VY,VZ", comments="")
