@@ -73,6 +73,10 @@ def _problem(source: Path, file: Path) -> Problem:
     truth, days = np.load(source / "truth.npz"), list(map(_day, sorted(source.glob("tod/*.h5"))))
     arrays = {key: np.concatenate([day[key] for day in days], axis=-1) for key in days[0]}
     arrays["ring"] = np.repeat(np.arange(len(days)), [day["time"].size for day in days])
+    pixel = healpy.ang2pix(healpy.get_nside(truth["sky"]), arrays["theta"], arrays["phi"])
+    (i, q, u), twice = truth["sky"], 2 * arrays["psi"]
+    seen = i[pixel] + q[pixel] * np.cos(twice) + u[pixel] * np.sin(twice)
+    arrays["noise"] = (arrays["signal"] - seen).astype(np.float32)
     spectrum = {"alpha": truth["slope"], "f_knee": truth["knee"], "f_min": truth["f_min"]}
     facts = {
         "efficiency": [1.0] * truth["names"].size,

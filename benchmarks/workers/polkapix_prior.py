@@ -20,7 +20,10 @@ def destripe(
     baseline_s: float | None = None,
     copies: int = 1,
 ) -> tuple[np.ndarray, dict[str, Any]]:
-    """`copies` of the samples follow each other in time, for a longer mission."""
+    """`copies` of the samples follow each other in time, for a longer mission.
+
+    Each moves the noise on by one more ring, since noise that repeats would pass for a fault.
+    """
     time, velocity = scan["time"], scan.get("velocity")
 
     def chunks(d: int) -> Iterator[polkapix.Timeline]:
@@ -28,6 +31,9 @@ def destripe(
         ring = None if baseline_s else scan["ring"]
         for copy in range(copies):
             later = time + copy * (time[-1] - time[0] + _GAP_S) if copy else time
+            if copy:
+                drawn, shift = scan["noise"][d], copy * np.searchsorted(scan["ring"], 1)
+                own["signal"] = scan["signal"][d] + (np.roll(drawn, shift) - drawn)
             yield polkapix.Timeline(later, ring, frame="galactic", velocity=velocity, **own)
 
     options, rings = {"baseline_s": baseline_s} if baseline_s else {}, []

@@ -18,7 +18,7 @@ def survey(
     time: np.ndarray, ring: np.ndarray | None, track: Track, is_skyless: bool
 ) -> Survey | None:
     """`is_skyless` says that the signal is a difference, with no intensity. None if too few."""
-    good = np.isfinite([track.signal, track.theta, track.phi]).all(axis=0)
+    good = np.isfinite(track.signal) & np.isfinite(track.theta) & np.isfinite(track.phi)
     good &= True if track.flag is None else ~track.flag
     if good.sum() < _FEWEST_SAMPLES:
         return None
