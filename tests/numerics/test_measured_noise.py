@@ -168,14 +168,6 @@ def test_every_fault_together_leaves_what_drifts_alone_do(reference_data):
     everything = Year(reference_data, drift.flight.EFFECTS)
     solution, power = solved(everything, everything.templates, frequency_ghz=143)
     alone = solved(drift, ())[1]
-    print(
-        everything.gain_pulls(solution),
-        power,
-        alone,
-        column(solution, "f_knee"),
-        column(solution, "alpha"),
-        failed(solution),
-    )
     assert np.abs(everything.gain_pulls(solution)).max() < 3
     assert power == pytest.approx(alone, rel=0.3)
     assert "noise_model" not in failed(solution)
@@ -215,21 +207,27 @@ def test_splits_that_solve_their_own_have_independent_noise(reference_data, kind
         )
         return (2 * mean - (a + b) / 2) / np.sqrt(a * b)
 
-    print(kind, correlation(own), correlation([full, full]))
     assert abs(correlation(own)) < 0.1
     assert abs(correlation([full, full])) > 0.2
 
 
 @pytest.mark.slow
 def test_the_gains_scatter_as_their_errors_say():
-    """The noise is drawn in time, and not from the prior."""
+    """The noise is drawn in time, and not from the prior.
+
+    The scan has the demo's rate. With one sample to a pixel on each turn, drifts also reach the
+    highest harmonics, which the prior omits, and the scatter is then 12% above the error.
+    """
     shape = {"alpha": 1.5, "f_knee": 0.05}
-    quiet, prior = Mission.of(8, noise=NOISELESS, **SMALL), (NoiseSpectrum(**shape),)
+    scan = SMALL["scan"] | {"sample_rate_hz": 5.0103}
+    quiet, prior = (
+        Mission.of(8, noise=NOISELESS, **SMALL | {"scan": scan}),
+        (NoiseSpectrum(**shape),),
+    )
     campaign = quiet.campaign(shape, "joint", masks=(0.05, 0.05))
     stage = replace(campaign.chain.calibration, noise=prior, tolerance=1e-5)
     campaign.chain = replace(campaign.chain, destriping=stage, calibration=stage, tolerance=1e-5)
     gains = [campaign.realize(index).gains for index in range(200)]
     pulls = np.array([(each.value - 1) / each.error for each in gains])[..., 0]
-    print(pulls.std(axis=0), pulls.mean(0))
     assert pulls.std(axis=0) == pytest.approx(ONES, abs=0.15)
     assert np.abs(pulls.mean(axis=0)).max() < 0.25
