@@ -112,32 +112,39 @@ def add_precision(
     blocks, count = prior.blocks[detector], x.size - 1
     steps, pulls = np.empty((count // LANES + 1, LANES)), np.empty((count // LANES + 1, LANES))
     flat, state = steps.reshape(-1), np.zeros((2, LANES))
-    for i in range(count):
-        flat[i] = scale * (np.float64(x[i + 1]) - x[i])
+    later, one = x[1:], np.uintp(1)
+    for i in range(np.uintp(count)):
+        flat[i] = scale * (np.float64(later[i]) - x[i])
     for i in range(count, flat.size):
         flat[i] = 0
-    decay = load(blocks, _DECAY)
+    decay, within = load(blocks, _DECAY), _matrix(blocks, _WITHIN)
+    recall, memorize = _matrix(blocks, _FROM_PAST), _matrix(blocks, _TO_PAST)
     for k in range(len(steps)):
-        store(pulls, k, _times(blocks, _WITHIN, steps, k) + _times(blocks, _FROM_PAST, state, 0))
-        store(state, 0, decay * load(state, 0) + _times(blocks, _TO_PAST, steps, k))
+        store(pulls, k, _times(within, steps, k) + _times(recall, state, 0))
+        store(state, 0, decay * load(state, 0) + _times(memorize, steps, k))
+    recall, memorize = _matrix(blocks, _FROM_FUTURE), _matrix(blocks, _TO_FUTURE)
     for k in range(len(steps) - 1, -1, -1):
-        store(pulls, k, load(pulls, k) + _times(blocks, _FROM_FUTURE, state, 1))
-        store(state, 1, decay * load(state, 1) + _times(blocks, _TO_FUTURE, steps, k))
+        store(pulls, k, load(pulls, k) + _times(recall, state, 1))
+        store(state, 1, decay * load(state, 1) + _times(memorize, steps, k))
     flat = pulls.reshape(-1)
     flat[count] = 0
     out[0] -= flat[0]
-    for i in range(count):
-        out[i + 1] += flat[i] - flat[i + 1]
+    for i in range(np.uintp(count)):
+        out[i + one] += flat[i] - flat[i + one]
 
 
 @inlined
-def _times(blocks: np.ndarray, first: int, vectors: np.ndarray, row: int) -> Any:
-    """The matrix that starts at blocks[first], times one of the vectors."""
-    even = odd = zero_like(blocks)
-    for j in range(0, LANES, 2):
-        even = even + vectors[np.uintp(row), j] * load(blocks, first + j)
-        odd = odd + vectors[np.uintp(row), j + 1] * load(blocks, first + j + 1)
-    return even + odd
+def _matrix(blocks: np.ndarray, k: int) -> Any:
+    """In registers."""
+    low = load(blocks, k), load(blocks, k + 1), load(blocks, k + 2), load(blocks, k + 3)
+    return low, (load(blocks, k + 4), load(blocks, k + 5), load(blocks, k + 6), load(blocks, k + 7))
+
+
+@inlined
+def _times(matrix: Any, x: np.ndarray, row: int) -> Any:
+    ((a, b, c, d), (e, f, g, h)), k = matrix, np.uintp(row)
+    low = x[k, 0] * a + x[k, 1] * b + x[k, 2] * c + x[k, 3] * d
+    return low + (x[k, 4] * e + x[k, 5] * f + x[k, 6] * g + x[k, 7] * h)
 
 
 @kernel
