@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polkapix.kernels.compiled import inlined, kernel
-from polkapix.kernels.lanes import LANES, load, store, zero_like
+from polkapix.kernels.lanes import LANES, load, store
 from polkapix.solve.harmonics import NoiseSpectrum
 
 # In radians a baseline.
