@@ -26,9 +26,10 @@ _OPENING_S = 0.008
 _PRIOR_AMPLITUDES = 49
 # A straight path enters this many pixels in a radian, per unit of nside.
 _PIXELS_PER_RADIAN_AND_NSIDE = 1.3
-# While short baselines are solved: for each, and for each entry beyond its sorted form.
-_BASELINE_BYTES, _TRACK_BYTES = 80, 28
-_BASELINE_FIT_BYTES, _TRACK_FIT_BYTES = 32, 12
+# While short baselines are solved: for each, for each of their cells, and for an entry's value.
+_BASELINE_BYTES, _CELL_BYTES, _VALUE_BYTES = 68, 20, 8
+# A fit of gains adds these, for a baseline and for an entry.
+_BASELINE_FIT_BYTES, _ENTRY_FIT_BYTES = 24, 4
 _BASELINE_STEPS = 35
 
 
@@ -100,11 +101,14 @@ class Size:
         return self.short_baselines or self.baselines * self.terms.per_ring
 
     def entries(self, nside: int) -> float:
+        return min(self.samples, self._cells(nside) * (3 if self.pace.plate else 1))
+
+    def _cells(self, nside: int) -> float:
         cells = self.baselines * _PIXELS_PER_RING_AND_NSIDE * nside
         if self.baseline_s and nside:
             path = self.detectors * self.pace.seconds * self.pace.speed
             cells = self.short_baselines + _PIXELS_PER_RADIAN_AND_NSIDE * nside * path
-        return min(self.samples, cells * (3 if self.pace.plate else 1))
+        return min(self.samples, cells)
 
     @property
     def _label_bytes(self) -> int:
@@ -171,16 +175,17 @@ class Size:
 
     def _baseline_bytes(self, nside: int, dense: bool) -> float:
         terms, rows = self.terms, self.short_baselines
-        per_entry = _TABLE_ENTRY_BYTES + self._label_bytes + _TRACK_BYTES + 8 * terms.carried
-        per_entry += terms.fitted * (_TRACK_FIT_BYTES + 4 * terms.columns)
+        per_entry = _TABLE_ENTRY_BYTES + self._label_bytes + _VALUE_BYTES + 8 * terms.carried
+        per_entry += terms.fitted * (_ENTRY_FIT_BYTES + 4 * terms.columns + 8 * bool(terms.columns))
         per_row = _BASELINE_BYTES + terms.fitted * _BASELINE_FIT_BYTES + dense * 8 * rows
-        return per_entry * self.entries(nside) + per_row * rows + 12 * 250 * nside**2
+        held = per_entry * self.entries(nside) + _CELL_BYTES * self._cells(nside)
+        return held + per_row * rows + 12 * 250 * nside**2
 
     def _solving_seconds(self, nside: int, gain_steps: int, dense: bool) -> float:
         terms, rows = self.terms, self.amplitudes
         if self.baseline_s:
             solves = 1 + terms.fitted * (2 + 1.5 * self.detectors * (gain_steps + terms.columns))
-            step = 6e-9 * self.entries(nside) + 1e-8 * rows
+            step = 6e-9 * self._cells(nside) + 1e-8 * rows
             return (solves * _BASELINE_STEPS + dense * rows) * step + dense * rows**3 / 3e10
         passes = (100 + 5 * self.detectors * (gain_steps + terms.columns)) * (1 + 3 * terms.prior)
         return 4e-9 * (passes + dense * rows / 4) * self.entries(nside) + dense * rows**3 / 3e10
