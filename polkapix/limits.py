@@ -23,3 +23,7 @@ def checked_nside(nside: object, name: str = "nside") -> int:
     if not 1 <= whole <= MAX_NSIDE or whole & (whole - 1):
         raise PolkapixError(f"{name} must be a power of 2 from 1 to {MAX_NSIDE}, not {nside!r}")
     return whole
+
+
+# Up to this many gains and amplitudes, a linear campaign stores a whole column for each.
+MOST_EXPLICIT_COLUMNS = 4

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from polkapix.config.schema import Config
-from polkapix.limits import MOST_HELD_ENTRIES
+from polkapix.limits import MOST_EXPLICIT_COLUMNS, MOST_HELD_ENTRIES
 from polkapix.planning.costs import Size, _cost
 from polkapix.planning.tasks import Cost
 
@@ -30,13 +30,13 @@ class CampaignCosts:
         size, npix, finest = self._size, 12 * self._map_nside**2, max(self._nsides)
         columns, entries = 1 + size.terms.columns, size.entries(size.ring_nside)
         solving = sum(size._solving_bytes(nside, *self._problem) for nside in self._nsides)
-        solving += (12 + 4 * columns) * size.entries(finest)
+        solving += (28 + 4 * columns) * size.entries(finest)
         projecting = npix * (330 + _MAP_BYTES * self._parts)
         memory = max(solving, projecting) + self._rings_bytes + 144 * size.ring_nside**2
         seconds = 7 * size._solving_seconds(finest, *self._problem)
         seconds += 1e-7 * entries * (4 + 2 * self._parts)
         disk = sum(_TABLE_BYTES * size.entries(nside) for nside in {*self._nsides, self._map_nside})
-        disk += (4 * columns + 2) * size.entries(self._fit_nside)
+        disk += (max(4 * columns, 2 * MOST_EXPLICIT_COLUMNS) + 2) * size.entries(self._fit_nside)
         disk += 2 * columns * size.entries(self._map_nside) + npix * _MAP_BYTES * (1 + self._parts)
         responses = 16 * size.amplitudes * size.detectors * (self._problem[0] + columns - 1)
         disk += responses + size._label_bytes * size.entries(finest)
@@ -77,9 +77,9 @@ class CampaignCosts:
         held = sum((16 + 32 * prior) * size.entries(n) + 12 * 150 * n**2 for n in self._nsides)
         held += (7000 + 55_000 * prior) * size.baselines + npix * _MAP_BYTES * (1 + self._parts)
         sweeping, mapping = 12 * 400 * finest**2, npix * (650 if self._parts else 380)
-        seconds = 8e-8 * solved + 8e-5 * size.baselines
-        seconds += self._solves * 8e-8 * (1 + 3 * prior) * solved
-        seconds += 7e-8 * mapped * (1 + self._parts) + GROUP * 3e-7 * npix * self._maps
+        seconds = 1.5e-7 * solved + 2e-4 * size.baselines
+        seconds += self._solves * 1e-7 * (1 + 3 * prior) * solved
+        seconds += 1.1e-7 * mapped * (1 + self._parts) + GROUP * 3e-7 * npix * self._maps
         if size.baseline_s:
             held += 60 * solved + 600 * size.short_baselines
             seconds += self._solves * GROUP * 3e-7 * solved

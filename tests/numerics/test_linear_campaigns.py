@@ -158,6 +158,7 @@ POLARIZERS = [{"kind": "angle"}, {"kind": "efficiency"}]
 CASES = [
     pytest.param({"split": "shared"}, id="joint"),
     pytest.param({"method": "per_detector", "nsides": (8, 4, 16)}, id="per_detector"),
+    slow({"method": "per_detector"}, id="per_detector at one nside"),
     slow({"method": "none", "split": "own"}, id="none, with wrong gains"),
     slow({"steps": 3, "nsides": (16, 8, 8), "split": "own"}, id="gain steps"),
     slow({"prior": PRIOR, "nsides": (16, 16, 8)}, id="prior"),

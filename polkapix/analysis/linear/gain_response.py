@@ -1,11 +1,12 @@
 """The fixed columns whose products with the noise give the gains and the templates' amplitudes."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from polkapix.analysis.linear.response import GainResponse, Probe
-from polkapix.analysis.linear.solving import equations, respond
+from polkapix.analysis.linear.solving import equations, operator_of, respond
 from polkapix.solve.diagnostics import _mostly_cut
 from polkapix.solve.entries import CALIBRATORS
 from polkapix.solve.iteration import Calibration, Solution
@@ -74,8 +75,13 @@ def per_detector_response(
     return response, column[:, None]
 
 
-def spin_probe(calibration: Calibration, solution: Solution) -> tuple[Probe, np.ndarray]:
-    """The column along which `diagnostics.spin_noise_ratio` measures the noise."""
+def spin_probe(
+    calibration: Calibration, solution: Solution, fits_sky: bool
+) -> tuple[Probe, np.ndarray]:
+    """The column along which `diagnostics.spin_noise_ratio` measures the noise.
+
+    Realizations that make no map fit no sky to their noise, which would double their cost.
+    """
     destriper = calibration.destriper
     if calibration.method == "per_detector" and _mostly_cut(destriper.sky, solution):
         destriper = replace(destriper, sky=replace(destriper.sky, polarization_nside=None))
@@ -87,6 +93,36 @@ def spin_probe(calibration: Calibration, solution: Solution) -> tuple[Probe, np.
     column[np.repeat(~operator.used_pixels, np.diff(entries.start))] = 0
     along, single = weight * entries.ring_sums(column, left.values), column.astype(np.float32)
     del left
-    column **= 2
-    white = weight * entries.ring_sums(column, operator.diagonal_of_z())
-    return Probe(destriper.sky.polarized, along, white), single[:, None]
+    other = column * operator.diagonal_of_z() if fits_sky else column
+    shared, polarized = calibration.method == "joint", destriper.sky.polarized
+    return Probe(shared, polarized, along, weight * entries.ring_sums(column, other)), single[
+        :, None
+    ]
+
+
+def made_explicit(
+    fit: GainResponse, columns: np.ndarray, stage: Destriper, solution: Solution
+) -> tuple[GainResponse, np.ndarray]:
+    """A column for each step, in units of its error. `fit.response` is of this stage."""
+    operator, gains, entries = operator_of(stage, solution.gains), solution.gains, stage.sky.entries
+    unknown = Unknowns(gains, solution.fitted_templates).by_gain[gains.step, : columns.shape[1]]
+    scale = np.sqrt(np.nan_to_num(np.diag(fit.covariance)).clip(0))
+    explicit, values = np.zeros((len(entries), scale.size), np.float32), np.empty(len(entries))
+
+    def combine(by_baseline: np.ndarray, view: PixelView, out: np.ndarray) -> None:
+        out += np.einsum("ek,ek->e", columns[view.place], by_baseline[view.baseline])
+
+    def weigh(view: PixelView, out: np.ndarray) -> None:
+        out *= operator.weight[view.baseline]
+
+    for j in np.flatnonzero(scale):
+        mixture, values[:] = fit.inverse[j] / scale[j], 0
+        if fit.form == "joint":
+            entries.fill(partial(combine, mixture[unknown]), values)
+        operator.subtract(fit.response @ mixture, values)
+        operator.remove_sky(values)
+        entries.fill(weigh, values)
+        if fit.form == "per_detector":
+            entries.fill(partial(combine, mixture[unknown]), values)
+        explicit[:, j] = values
+    return GainResponse("explicit", np.diag(scale), np.empty((0, 0)), fit.covariance), explicit

@@ -5,7 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from polkapix.analysis.linear.gain_response import joint_response, per_detector_response, spin_probe
+from polkapix.analysis.linear.gain_response import (
+    joint_response,
+    made_explicit,
+    per_detector_response,
+    spin_probe,
+)
 from polkapix.analysis.linear.lane_kernels import in_ring_order
 from polkapix.analysis.linear.response import (
     RESPONSE_FILE,
@@ -19,6 +24,7 @@ from polkapix.analysis.linear.tables import Stored, write_block
 from polkapix.analysis.monte_carlo import Campaign
 from polkapix.errors import PolkapixError
 from polkapix.formats.archive import save
+from polkapix.limits import MOST_EXPLICIT_COLUMNS
 from polkapix.progress import progress
 from polkapix.rings.degrade import degrade
 from polkapix.rings.rings import Rings
@@ -50,23 +56,28 @@ def prepare(campaign: Campaign, folder: Path, map_nside: int | None) -> None:
     fit, probe, sorted_columns, cursor = None, None, {}, np.empty(0, np.int64)
     if calibration is not None:
         if calibration.method != "none" and not solution.noise:
-            probe, sorted_columns["probe"] = spin_probe(calibration, solution)
+            probe, sorted_columns["probe"] = spin_probe(calibration, solution, bool(map_nside))
         fit, sorted_columns["fit"] = (
             per_detector_response(calibration, solution, destriper, coupling)
             if calibration.method == "per_detector"
             else joint_response(calibration, solution)
         )
         entries = calibration.destriper.sky.entries
+        stage = calibration.destriper if fit.form == "joint" else destriper
+        if stage and stage.sky.entries is entries and len(fit.inverse) <= MOST_EXPLICIT_COLUMNS:
+            fit, sorted_columns["fit"] = made_explicit(fit, sorted_columns["fit"], stage, solution)
         cursor = np.zeros(pixel_count(entries.nside), np.int64)
         cursor[entries.pixels] = entries.start[:-1]
-        del entries
+        del entries, stage
     record = campaign.record(0, solution, None, keep_offsets=True)
     del destriper, calibration, stages
 
     terms_nside = min(max(map_nside, solution.terms_nside), rings.nside) if map_nside else 0
     wanted = nsides | ({map_nside, terms_nside} if map_nside else set())
     tables = _Tables(rings, sorted(wanted), sorted_columns, cursor, terms_nside, slopes)
-    tables.write(folder / TABLES_FOLDER)
+    # The other forms take a difference of large terms, and need more digits.
+    exact = {"fit"} if fit and fit.form != "explicit" else set()
+    tables.write(folder / TABLES_FOLDER, exact)
     del tables, sorted_columns
 
     whole, reference, parts = None, None, []
@@ -198,9 +209,11 @@ class _Tables:
         self._count, self._fill = slopes.count, slopes.at(terms_nside or rings.nside)
         self._bases = circle_bases(rings.baselines)
 
-    def write(self, folder: Path) -> None:
+    def write(self, folder: Path, exact: set[str]) -> None:
         for first, block in progress(self._rings.blocks(), "tables"):
-            stored = {nside: self._stored(first, degrade(block, nside)) for nside in self._nsides}
+            stored = {
+                nside: self._stored(first, degrade(block, nside), exact) for nside in self._nsides
+            }
             if len(stored) > 1 and any(
                 block.baseline_s or _repeats_a_pixel(each.rings) for each in stored.values()
             ):
@@ -211,15 +224,14 @@ class _Tables:
                 )
             write_block(folder, first, stored)
 
-    def _stored(self, first: int, block: Rings) -> Stored:
+    def _stored(self, first: int, block: Rings, precise: set[str]) -> Stored:
         view, exact, rough = RingView(block, first + np.arange(len(block))), {}, {}
         if (segment := view.segments(self._rings.baselines)) is not None:
             exact["segment"] = segment
         if pixel_count(block.nside) == self._cursor.size:
             places = in_ring_order(block.entries.pixel, self._cursor)
-            exact["fit"] = self._columns["fit"].take(places, axis=0)
-            if "probe" in self._columns:
-                rough["probe"] = self._columns["probe"].take(places, axis=0)
+            for name, columns in self._columns.items():
+                (exact if name in precise else rough)[name] = columns.take(places, axis=0)
         if block.nside == self._terms_nside and self._count:
             rough["slopes"] = np.empty((block.bounds[-1], self._count), np.float32)
             self._fill(view, rough["slopes"])

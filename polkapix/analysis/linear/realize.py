@@ -13,7 +13,7 @@ from polkapix.analysis.linear import lane_kernels
 from polkapix.analysis.linear.noise import LaneNoise
 from polkapix.analysis.linear.response import RESPONSE_FILE, TABLES_FOLDER, Projection, Response
 from polkapix.analysis.linear.solving import operator_of, respond
-from polkapix.analysis.linear.sweeps import Products, Values, pixel_sums, products
+from polkapix.analysis.linear.sweeps import ColumnSums, SkyFreeSums, Values, fill_sums, pixel_sums
 from polkapix.analysis.linear.tables import Piece
 from polkapix.analysis.monte_carlo import Realization
 from polkapix.analysis.ring_noise import check_sampling
@@ -101,53 +101,68 @@ class LinearCampaign:
         return [replace(r, **each.fields()) for r, each in zip(records, found, strict=True)]
 
     @cached_property
-    def _operators(self) -> dict[str, OffsetOperator]:
-        stages = {"destriping": self._destriper, "calibration": self._calibrator}
-        if (probe := self.response.probe) and self._calibrator and not probe.polarized:
-            sky = replace(self._calibrator.sky, polarization_nside=None)
-            if self.response.fit and self.response.fit.method == "per_detector":
-                stages["calibration"] = replace(self._calibrator, sky=sky)
-        return {name: operator_of(stage, self._gains) for name, stage in stages.items() if stage}
+    def _destriping(self) -> OffsetOperator:
+        assert self._destriper is not None
+        return operator_of(self._destriper, self._gains)
 
-    def _products(self, noise: LaneNoise, with_b: bool) -> dict[str, Products]:
-        """By stage. Those of one nside share the noise and its map."""
-        fit, wanted = self.response.fit, {}
-        alone = fit is not None and fit.method == "per_detector"
-        if self._destriper and (with_b or alone):
-            wanted["destriping"] = self._operators["destriping"], {}
-        if fit:
-            probe = {"probe": 1} if self.response.probe else {}
-            columns = {"fit": self._unknown.shape[1], **probe}
-            wanted["calibration"] = self._operators["calibration"], columns
-        found = {}
-        for nside in {operator.sky.entries.nside for operator, _ in wanted.values()}:
-            own = {k: each for k, each in wanted.items() if each[0].sky.entries.nside == nside}
+    @cached_property
+    def _calibration(self) -> OffsetOperator:
+        assert self._calibrator is not None
+        stage, probe = self._calibrator, self.response.probe
+        if probe and not probe.polarized:
+            stage = replace(stage, sky=replace(stage.sky, polarization_nside=None))
+        return operator_of(stage, self._gains)
+
+    def _fill(self, noise: LaneNoise, sums: Sequence[ColumnSums | SkyFreeSums]) -> None:
+        for nside in {each.nside for each in sums}:
             values = partial(noise.on, nside=nside, white=True, correlated=True)
-            made = products(self._tables, values, list(own.values()), ["fit"] * alone)
-            found |= dict(zip(own, made, strict=True))
-        return found
+            fill_sums(self._tables, nside, values, [s for s in sums if s.nside == nside])
 
     def _fit(self, noise: LaneNoise, with_b: bool) -> _Fitted:
-        fit, probe, found = self.response.fit, self.response.probe, self._products(noise, with_b)
-        b = found["destriping"].b if "destriping" in found else None
-        if fit is None:
-            return _Fitted(np.zeros((0, LANES)), None, b)
-        own, weight = found["calibration"], self._operators["calibration"].weight
-        gradient, sums = np.zeros((len(fit.inverse), LANES)), own.columns["fit"]
-        if fit.method == "joint":
-            np.add.at(gradient, self._unknown, weight[:, None, None] * sums)
-            gradient -= fit.response.T @ own.b
+        fit, rings = self.response.fit, len(self._unknown)
+        form = fit.form if fit else None
+        wants_b = self._destriper is not None and (with_b or form == "per_detector")
+        destriping = [SkyFreeSums(self._destriping)] if wants_b else []
+        if fit is None or self._calibrator is None:
+            self._fill(noise, destriping)
+            return _Fitted(np.zeros((0, LANES)), None, destriping[0].b if wants_b else None)
+        nside, count = self._calibrator.sky.entries.nside, len(fit.inverse)
+        columns = ColumnSums(
+            "fit", nside, rings, count if form == "explicit" else self._unknown.shape[1]
+        )
+        probes = [ColumnSums("probe", nside, rings, 1)] if self.response.probe else []
+        sky_free = [columns] * (form == "joint") + probes * bool(self.response.whole)
+        calibration = [SkyFreeSums(self._calibration, sky_free)] if sky_free else []
+        plain = [each for each in (columns, *probes) if each not in sky_free]
+        self._fill(noise, [*destriping, *calibration, *plain])
+
+        b, weight = destriping[0].b if wants_b else None, self._gains.weight(nside)
+        ratio = self._spin_noise_ratio(weight, probes[0]) if probes else None
+        if form == "explicit":
+            return _Fitted(fit.inverse @ columns.by_baseline.sum(axis=0), ratio, b)
+        gradient = np.zeros((count, LANES))
+        if form == "joint":
+            np.add.at(gradient, self._unknown, weight[:, None, None] * columns.by_baseline)
+            gradient -= fit.response.T @ calibration[0].b
         else:
-            np.add.at(gradient, self._unknown, sums)
+            np.add.at(gradient, self._unknown, columns.by_baseline)
             gradient -= fit.response.T @ (-noise.offsets if b is None else b)
-        ratio = None
-        if probe:
-            along = probe.along[:, None] + weight[:, None] * own.columns["probe"][:, 0]
-            by_detector = self.response.baselines.by_detector
-            white = by_detector(probe.white)
-            measured = np.column_stack([by_detector((probe.white > 0) * a**2) for a in along.T])
-            ratio = measured / np.where(white > 0, white, np.nan)[:, None]
         return _Fitted(fit.inverse @ gradient, ratio, b)
+
+    def _spin_noise_ratio(self, weight: np.ndarray, sums: ColumnSums) -> np.ndarray:
+        probe, by_detector = self.response.probe, self.response.baselines.by_detector
+        assert probe is not None
+        along = (
+            probe.along[:, None] + (weight * (probe.white > 0))[:, None] * sums.by_baseline[:, 0]
+        )
+        ratio, white = (
+            np.column_stack([by_detector(a**2) for a in along.T]),
+            by_detector(probe.white),
+        )
+        ratio /= np.where(white > 0, white, np.nan)[:, None]
+        if probe.shared and np.isfinite(ratio).any():
+            return np.maximum(ratio, np.nanmean(ratio, axis=0))
+        return ratio
 
     def _record(self, index: int, fitted: _Fitted) -> Realization:
         base, fit = replace(self.response.record, index=index, offsets=None), self.response.fit
@@ -159,10 +174,7 @@ class LinearCampaign:
         gains = replace(instrument.gains, step=np.empty(0, int), variances=None)
         error = gains.error
         if fitted.spin_noise_ratio is not None:
-            ratio = fitted.spin_noise_ratio[:, lane]
-            if fit.method == "joint" and np.isfinite(ratio).any():
-                ratio = np.maximum(ratio, np.nanmean(ratio))
-            error = error * np.sqrt(ratio)[:, None]
+            error = error * np.sqrt(fitted.spin_noise_ratio[:, lane, None])
         return replace(
             base,
             gains=gains,
@@ -183,7 +195,7 @@ class LinearCampaign:
         by_ring = np.einsum("bk,bkl->bl", self.response.means, steps[self._unknown]) - noise.offsets
         if self._destriper is None or b is None or coupling is None:
             return _RingTerms(np.zeros_like(by_ring), by_ring)
-        operator = operator or self._operators["destriping"]
+        operator = operator or self._destriping
         x, terms = respond(self._destriper, operator, b - coupling @ steps), operator.terms
         solved = np.column_stack([terms.offsets(np.ascontiguousarray(lane)) for lane in x.T])
         offsets = operator.centred(solved - by_ring)
@@ -215,9 +227,7 @@ class LinearCampaign:
     ) -> np.ndarray:
         if part.coupling is not None and self._destriper:
             operator = operator_of(self._destriper, self._gains, part.chosen)
-            nside = operator.sky.entries.nside
-            values = partial(noise.on, nside=nside, white=True, correlated=True)
-            (own,) = products(self._tables, values, [(operator, {})])
+            self._fill(noise, [own := SkyFreeSums(operator)])
             terms = self._ring_terms(noise, steps, own.b, part.coupling, operator)
         change = np.zeros((LANES, *part.iqu.shape), np.float32)
         left = self._less_terms(noise, steps, terms, nside_of(part.hits), white=True)

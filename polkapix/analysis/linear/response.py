@@ -15,13 +15,14 @@ RESPONSE_FILE, TABLES_FOLDER = "response.arrays", "tables"
 class GainResponse:
     """The steps of gains and amplitudes are `inverse` (columnsᵀN⁻¹n − `response`ᵀ ΓᵀN⁻¹Zn).
 
-    joint: Z also acts on the first n, and Γ and Z are the calibration's.
-    per_detector: the column holds its own Z, and Γ and Z are destriping's. With no such stage,
-        `response` is what the column gets of each ring's mean.
+    In the form `joint`, Z also acts on the first n, and Γ and Z are the calibration's.
+    In `per_detector`, the column holds its own Z, and Γ and Z are destriping's. With no such stage,
+    `response` is what the column gets of each ring's mean.
+    In `explicit`, each step has a column of its own, which holds all of that but its scale.
     covariance: of the relative steps; NaN for what is not fitted.
     """
 
-    method: str
+    form: str
     inverse: np.ndarray = field(repr=False)
     response: np.ndarray = field(repr=False)
     covariance: np.ndarray = field(repr=False)
@@ -29,8 +30,12 @@ class GainResponse:
 
 @dataclass(frozen=True)
 class Probe:
-    """For `diagnostics.spin_noise_ratio`, by baseline: the signal's share, and the white level."""
+    """For `diagnostics.spin_noise_ratio`, by baseline: the signal's share, and the white level.
 
+    shared: whether one detector's noise reaches the others' gains.
+    """
+
+    shared: bool
     polarized: bool
     along: np.ndarray = field(repr=False)
     white: np.ndarray = field(repr=False)

@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,70 +17,70 @@ from polkapix.sphere.pixels import pixel_count
 Values = Callable[[Piece], np.ndarray]
 
 
-class Products(NamedTuple):
-    """For one sky model: ΓᵀN⁻¹Zn, and Σ hits · column · Zn as (baselines, k, LANES) by name."""
+class ColumnSums:
+    """Σ hits · column · values, for the stored columns of one name."""
 
-    b: np.ndarray
-    columns: dict[str, np.ndarray]
+    def __init__(self, name: str, nside: int, baselines: int, count: int) -> None:
+        self._name, self.nside = name, nside
+        self.by_baseline = np.zeros((baselines, count, LANES))
+
+    def add(self, piece: Piece, values: np.ndarray, sign: float = 1.0) -> None:
+        table, columns = piece.table(self.nside), piece.columns(self.nside, self._name)
+        lane_kernels.add_products(table, columns, values, sign, self.by_baseline.reshape(-1, LANES))
 
 
-class _Sums:
-    """Of the noise, less those of the sky that an operator fits to it."""
+class SkyFreeSums:
+    """`b` becomes ΓᵀN⁻¹Zn, and `columns` get Zn: the noise, less the sky that fits it."""
 
-    def __init__(self, operator: OffsetOperator, columns: dict[str, int]) -> None:
-        entries, rings = operator.sky.entries, operator.weight.size
-        self.operator, self.nside = operator, entries.nside
-        self.used = np.zeros(pixel_count(entries.nside), bool)
-        self.used[entries.pixels] = operator.used_pixels
-        self.by_segment = aligned_zeros((operator.terms.baseline_of.size, LANES))
-        self.by_column = {name: np.zeros((rings * k, LANES)) for name, k in columns.items()}
+    def __init__(self, operator: OffsetOperator, columns: Sequence[ColumnSums] = ()) -> None:
+        entries = operator.sky.entries
+        self.operator, self._columns, self.nside = operator, columns, entries.nside
+        self._used = np.zeros(pixel_count(entries.nside), bool)
+        self._used[entries.pixels] = operator.used_pixels
+        self._sums = aligned_zeros((operator.terms.baseline_of.size, LANES))
 
-    def add(self, piece: Piece, values: np.ndarray, sign: float, but: Sequence[str] = ()) -> None:
+    @property
+    def b(self) -> np.ndarray:
+        terms = self.operator.terms
+        return terms.totals(self.operator.weight[terms.baseline_of, None] * self._sums)
+
+    def add(self, piece: Piece, values: np.ndarray, sign: float = 1.0) -> None:
         table = piece.table(self.nside)
-        segment = piece.segments(self.nside, len(self.by_segment) / self.operator.weight.size)
-        lane_kernels.add_to_segments(table, segment, self.used, values, sign, self.by_segment)
-        for name, sums in self.by_column.items():
-            if name not in but:
-                columns = piece.columns(self.nside, name)
-                lane_kernels.add_products(table, columns, values, sign, sums)
+        segment = piece.segments(self.nside, len(self._sums) / self.operator.weight.size)
+        lane_kernels.add_to_segments(table, segment, self._used, values, sign, self._sums)
+        for each in self._columns:
+            each.add(piece, values, sign)
 
-    def less_sky(self, tables: Path, by_pixel: np.ndarray, but: Sequence[str]) -> Products:
-        operator, sky = self.operator, aligned_zeros(by_pixel.shape)
-        _, _, *factors = operator._fit
-        lane_kernels.fit_sky(operator.sky.entries.pixels, *factors, by_pixel, sky)
+    def subtract_sky(self, tables: Path, by_pixel: np.ndarray) -> None:
+        sky, (_, _, *factors) = aligned_zeros(by_pixel.shape), self.operator._fit
+        lane_kernels.fit_sky(self.operator.sky.entries.pixels, *factors, by_pixel, sky)
 
         def subtract(piece: Piece) -> None:
             table = piece.table(self.nside)
             seen = np.empty((table.pixel.size, LANES))
             lane_kernels.observe(table, sky, seen)
-            self.add(piece, seen, -1.0, but)
+            self.add(piece, seen, -1.0)
 
         deque(over_pieces(tables, self.nside, subtract), maxlen=0)
-        weight, rings = operator.weight[operator.terms.baseline_of, None], operator.weight.size
-        columns = {name: sums.reshape(rings, -1, LANES) for name, sums in self.by_column.items()}
-        return Products(operator.terms.totals(weight * self.by_segment), columns)
 
 
-def products(
-    tables: Path,
-    noise: Values,
-    wanted: Sequence[tuple[OffsetOperator, dict[str, int]]],
-    with_sky: Sequence[str] = (),
-) -> list[Products]:
-    """For operators of one nside and one weight, each with the names and widths of its columns.
-
-    Z does not act for the columns `with_sky`.
-    """
-    sums = [_Sums(*each) for each in wanted]
+def fill_sums(
+    tables: Path, nside: int, noise: Values, sums: Sequence[ColumnSums | SkyFreeSums]
+) -> None:
+    """Their operators must have one weight, since they share the noise's map."""
 
     def values(piece: Piece) -> np.ndarray:
         drawn = noise(piece)
         for each in sums:
-            each.add(piece, drawn, 1.0)
+            each.add(piece, drawn)
         return drawn
 
-    by_pixel = pixel_sums(tables, sums[0].nside, sums[0].operator.weight, values)
-    return [each.less_sky(tables, by_pixel, with_sky) for each in sums]
+    if not (sky_free := [each for each in sums if isinstance(each, SkyFreeSums)]):
+        deque(over_pieces(tables, nside, values), maxlen=0)
+        return
+    by_pixel = pixel_sums(tables, nside, sky_free[0].operator.weight, values)
+    for each in sky_free:
+        each.subtract_sky(tables, by_pixel)
 
 
 def pixel_sums(tables: Path, nside: int, weight: np.ndarray, values: Values) -> np.ndarray:
