@@ -20,7 +20,7 @@ _LAST_LINE = re.compile(r"done in ([\d.]+) s, ([\d.]+) CPU s, (\d+) MB")
 
 def job_costs(output: Path) -> dict[str, np.ndarray]:
     """By stage, in the order of running: each job's seconds, CPU seconds and peak MB."""
-    costs = defaultdict(list)
+    costs: dict[str, list[Any]] = defaultdict(list)
     for log in sorted(output.glob("logs/*/*.log"), key=lambda log: log.stat().st_mtime):
         costs[log.parent.name] += _LAST_LINE.findall(log.read_text())
     return {stage: np.array(jobs, float) for stage, jobs in costs.items() if jobs}

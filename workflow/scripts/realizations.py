@@ -43,11 +43,13 @@ def _full(job: Job, indices: list[int]) -> Iterator[Realization]:
 
 def _linear(job: Job, indices: list[int]) -> Iterator[Realization]:
     settings = job.settings
-    stages = (
+    destriper, calibrator = (
         destriper_of(job, name) if name in settings else None
         for name in ("destriping", "calibration")
     )
-    campaign = LinearCampaign(job.inputs["linearization"], *stages, partial(splits_of, job))
+    campaign = LinearCampaign(
+        job.inputs["linearization"], destriper, calibrator, partial(splits_of, job)
+    )
     draws = NoiseShape(**settings["noise"]), settings["seed"], settings["noise_scale"]
     keep = partial(_keeper, job) if settings["keep_maps"] else None
     wanted = settings["keep_offsets"], settings["covariance_nside"], keep

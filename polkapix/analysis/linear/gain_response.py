@@ -68,7 +68,7 @@ def per_detector_response(
         rows, ring, share = destriper.terms.offset_shares()
         b[rows] = share[:, None] * by_ring[ring]
         by_ring = in_lanes(lambda columns: respond(destriper, operator, columns), b)
-        hessian -= by_ring.T @ coupling
+        hessian -= by_ring.T @ np.asarray(coupling)
     assert gains.covariance is not None
     covariance = gains.covariance / np.outer(gains.value, gains.value)
     response = GainResponse("per_detector", np.linalg.inv(hessian), by_ring, covariance)
@@ -76,11 +76,12 @@ def per_detector_response(
 
 
 def spin_probe(
-    calibration: Calibration, solution: Solution, fits_sky: bool
+    calibration: Calibration, solution: Solution, fits_sky: bool, moved: np.ndarray | None
 ) -> tuple[Probe, np.ndarray]:
     """The column along which `diagnostics.spin_noise_ratio` measures the noise.
 
     Realizations that make no map fit no sky to their noise, which would double their cost.
+    moved: (baselines, detectors), how far the offsets follow each `per_detector` gain.
     """
     destriper = calibration.destriper
     if calibration.method == "per_detector" and _mostly_cut(destriper.sky, solution):
@@ -93,11 +94,28 @@ def spin_probe(
     column[np.repeat(~operator.used_pixels, np.diff(entries.start))] = 0
     along, single = weight * entries.ring_sums(column, left.values), column.astype(np.float32)
     del left
+    by_gain = None
+    if moved is not None:
+        by_gain, values, inverse = (
+            np.empty(moved.shape),
+            np.empty(len(entries)),
+            solution.gains.inverse,
+        )
+
+        def slope(scale: np.ndarray, shift: np.ndarray, view: PixelView, out: np.ndarray) -> None:
+            out[:] = view.signal * scale[view.baseline] - shift[view.baseline]
+
+        for d, shift in enumerate(moved.T):
+            own = entries.baselines.detector == d
+            offsets = shift + own * np.nan_to_num(solution.offsets.relative)
+            entries.fill(partial(slope, own * inverse, offsets), values)
+            operator.remove_sky(values)
+            by_gain[:, d] = weight * entries.ring_sums(column, values)
+        del values
     other = column * operator.diagonal_of_z() if fits_sky else column
     shared, polarized = calibration.method == "joint", destriper.sky.polarized
-    return Probe(shared, polarized, along, weight * entries.ring_sums(column, other)), single[
-        :, None
-    ]
+    white = weight * entries.ring_sums(column, other)
+    return Probe(shared, polarized, along, white, by_gain), single[:, None]
 
 
 def made_explicit(

@@ -272,7 +272,7 @@ def _add_leaks(
         for gap in range(ring.gaps):
             time = gap * spacing + uniform(key, gap) * max(spacing - ring.gap_length, 0.0)
             at, remaining = time % ring.per_turn, ring.gap_length
-            j = np.intp(first_at_least(edge, 1, size, at)) - 1
+            j = int(np.intp(first_at_least(edge, 1, size, at))) - 1
             while remaining > 0:
                 e, taken = along[j], min(remaining, edge[j + 1] - at)
                 lost = (taken / hits[e]) * load(paths, _path_row(ring, time))

@@ -1,6 +1,7 @@
 """Solve a campaign without noise, and store what its realizations need."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ from polkapix.analysis.linear.response import (
     Reference,
     Response,
 )
-from polkapix.analysis.linear.solving import coupling_of, operator_of
+from polkapix.analysis.linear.solving import coupling_of, operator_of, respond
 from polkapix.analysis.linear.tables import Stored, write_block
 from polkapix.analysis.monte_carlo import Campaign
 from polkapix.errors import PolkapixError
@@ -34,6 +35,7 @@ from polkapix.solve.iteration import Solution
 from polkapix.solve.maps import UNSEEN, SkyMap
 from polkapix.solve.normal_equations import Design
 from polkapix.solve.offsets import Destriper
+from polkapix.solve.operator import in_lanes
 from polkapix.solve.unknowns import Unknowns
 from polkapix.solve.views import EntryView, RingView
 from polkapix.sphere.pixels import pixel_count
@@ -56,7 +58,12 @@ def prepare(campaign: Campaign, folder: Path, map_nside: int | None) -> None:
     fit, probe, sorted_columns, cursor = None, None, {}, np.empty(0, np.int64)
     if calibration is not None:
         if calibration.method != "none" and not solution.noise:
-            probe, sorted_columns["probe"] = spin_probe(calibration, solution, bool(map_nside))
+            moved = None
+            if calibration.method == "per_detector":
+                moved = _offsets_by_gain(destriper, solution, coupling)
+            probe, sorted_columns["probe"] = spin_probe(
+                calibration, solution, bool(map_nside), moved
+            )
         fit, sorted_columns["fit"] = (
             per_detector_response(calibration, solution, destriper, coupling)
             if calibration.method == "per_detector"
@@ -115,6 +122,14 @@ def prepare(campaign: Campaign, folder: Path, map_nside: int | None) -> None:
         parts=tuple(parts),
     )
     save(folder / RESPONSE_FILE, response)
+
+
+def _offsets_by_gain(
+    destriper: Destriper | None, solution: Solution, coupling: np.ndarray | None
+) -> np.ndarray:
+    if destriper is None or coupling is None:
+        return np.zeros((len(solution.baselines), len(solution.gains.names)))
+    return in_lanes(partial(respond, destriper, operator_of(destriper, solution.gains)), coupling)
 
 
 def _projection(
@@ -225,7 +240,8 @@ class _Tables:
             write_block(folder, first, stored)
 
     def _stored(self, first: int, block: Rings, precise: set[str]) -> Stored:
-        view, exact, rough = RingView(block, first + np.arange(len(block))), {}, {}
+        view, exact = RingView(block, first + np.arange(len(block))), {}
+        rough: dict[str, np.ndarray] = {}
         if (segment := view.segments(self._rings.baselines)) is not None:
             exact["segment"] = segment
         if pixel_count(block.nside) == self._cursor.size:

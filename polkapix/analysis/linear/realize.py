@@ -137,24 +137,29 @@ class LinearCampaign:
         self._fill(noise, [*destriping, *calibration, *plain])
 
         b, weight = destriping[0].b if wants_b else None, self._gains.weight(nside)
-        ratio = self._spin_noise_ratio(weight, probes[0]) if probes else None
-        if form == "explicit":
-            return _Fitted(fit.inverse @ columns.by_baseline.sum(axis=0), ratio, b)
         gradient = np.zeros((count, LANES))
-        if form == "joint":
+        if form == "explicit":
+            gradient = columns.by_baseline.sum(axis=0)
+        elif form == "joint":
             np.add.at(gradient, self._unknown, weight[:, None, None] * columns.by_baseline)
             gradient -= fit.response.T @ calibration[0].b
         else:
             np.add.at(gradient, self._unknown, columns.by_baseline)
             gradient -= fit.response.T @ (-noise.offsets if b is None else b)
-        return _Fitted(fit.inverse @ gradient, ratio, b)
+        steps = fit.inverse @ gradient
+        ratio = self._spin_noise_ratio(weight, probes[0], steps) if probes else None
+        return _Fitted(steps, ratio, b)
 
-    def _spin_noise_ratio(self, weight: np.ndarray, sums: ColumnSums) -> np.ndarray:
+    def _spin_noise_ratio(
+        self, weight: np.ndarray, sums: ColumnSums, steps: np.ndarray
+    ) -> np.ndarray:
         probe, by_detector = self.response.probe, self.response.baselines.by_detector
         assert probe is not None
         along = (
             probe.along[:, None] + (weight * (probe.white > 0))[:, None] * sums.by_baseline[:, 0]
         )
+        if probe.by_gain is not None:
+            along -= probe.by_gain @ steps
         ratio, white = (
             np.column_stack([by_detector(a**2) for a in along.T]),
             by_detector(probe.white),

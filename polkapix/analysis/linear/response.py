@@ -33,12 +33,14 @@ class Probe:
     """For `diagnostics.spin_noise_ratio`, by baseline: the signal's share, and the white level.
 
     shared: whether one detector's noise reaches the others' gains.
+    by_gain: what each gain's error takes from `along`, where the fit does not make that small.
     """
 
     shared: bool
     polarized: bool
     along: np.ndarray = field(repr=False)
     white: np.ndarray = field(repr=False)
+    by_gain: np.ndarray | None = field(repr=False)
 
 
 @dataclass(frozen=True)
