@@ -27,7 +27,7 @@ def released(folder: Path) -> None:
             runs[name].append(result(worker))
     theirs, ours = (np.load(folder / f"{name}.npy") for name in checkouts)
     apart = float(np.sqrt(np.nanmean((ours - theirs) ** 2)))
-    if not apart < AGREEMENT_K or np.isnan(ours - theirs).mean() > 1e-3:
+    if not apart < AGREEMENT_K or np.mean(np.isnan(ours) != np.isnan(theirs)) > 1e-3:
         sys.exit(f"the two checkouts' maps differ by {apart:.3g} K")
     seconds = {n: float(np.median([run["seconds"] for run in each])) for n, each in runs.items()}
     extra = {n: max(run["extra_bytes"] for run in each) // 10**6 for n, each in runs.items()}

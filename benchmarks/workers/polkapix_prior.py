@@ -8,7 +8,7 @@ import numpy as np
 import polkapix
 from benchmarks.workers.measure import run_destriper
 
-_GAP_S = 86400.0
+_GAP_S, _RINGS_TO_CALIBRATE = 86400.0, 64
 
 
 def destripe(
@@ -49,7 +49,8 @@ def destripe(
 
 def thinned(scan: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Enough of the year to pass through every kernel."""
-    chosen = scan["ring"] % 4 == 0
+    fewest = _RINGS_TO_CALIBRATE if "velocity" in scan else 1
+    chosen = scan["ring"] % np.clip(scan["ring"][-1] // fewest, 1, 4) == 0
     return {key: v.compress(chosen, axis=-1) if v.ndim else v for key, v in scan.items()}
 
 
