@@ -207,6 +207,9 @@ class Size:
             self._solving_bytes(max(nsides), 1, False) + 2 * maps + 24 * self.entries(max(nsides))
         )
         memory += sum(_TABLE_ENTRY_BYTES * self.entries(n) for n in nsides - {max(nsides)})
+        # They solve for no short baselines, and hold only a few numbers for each.
+        unused = _BASELINE_BYTES - 20 + self.terms.fitted * _BASELINE_FIT_BYTES
+        memory -= unused * self.short_baselines
         entries = self.entries(max(nsides))
         return _cost(
             memory,
