@@ -95,7 +95,7 @@ class BaselineOperator(OffsetOperator):
     @cached_property
     def _factors(self) -> np.ndarray:
         factors, runs = np.empty(self.terms.size, np.float32), self.terms.runs
-        inputs = self._used_hits, self.terms.prior.stiffness, factors
+        inputs = self._used_hits, self.terms.prior, factors
         over_ranges(lambda a, b: _factorize(runs[a:b], *inputs), len(runs))
         return factors
 
@@ -228,11 +228,12 @@ def _advance(
 
 @kernel
 def _factorize(
-    runs: np.ndarray, hits: np.ndarray, stiffness: np.ndarray, factors: np.ndarray
+    runs: np.ndarray, hits: np.ndarray, prior: baseline_prior.Prior, factors: np.ndarray
 ) -> None:
     for run in runs:
         own = slice(run.first, run.last)
-        baseline_prior.factorize(hits[own], stiffness[run.detector], factors[own])
+        stiffness, in_gaps = prior.stiffness[run.detector], prior.in_gaps[run.detector]
+        baseline_prior.factorize(hits[own], stiffness, in_gaps, factors[own])
 
 
 @kernel

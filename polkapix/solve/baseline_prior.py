@@ -15,6 +15,7 @@ from polkapix.solve.harmonics import NoiseSpectrum
 
 # In radians a baseline.
 _FREQUENCIES = np.geomspace(1e-4, np.pi, 120)
+_ACROSS_GAP = 0.08
 _MOST_ALIASES = 32
 # The prior need not be right where it is under this share of the samples' own weight.
 _NEGLIGIBLE = 2e-3
@@ -32,11 +33,13 @@ class Prior(NamedTuple):
 
     poles, gains: (detectors, LANES).
     stiffness: the c for which c DᵀD best stands in for C⁻¹, in the preconditioner.
+    in_gaps: what that misses of C⁻¹ across a gap, and counts as the hits of an empty baseline.
     """
 
     poles: np.ndarray
     gains: np.ndarray
     stiffness: np.ndarray
+    in_gaps: np.ndarray
     blocks: np.ndarray
 
     @classmethod
@@ -45,8 +48,8 @@ class Prior(NamedTuple):
     ) -> "Prior":
         pairs = zip(spectra, intervals, strict=True)
         fits = [_fitted(spectrum, baseline_s, interval) for spectrum, interval in pairs]
-        poles, gains, stiffness = map(np.array, zip(*fits, strict=True))
-        return cls(poles, gains, stiffness, np.array(list(map(_blocks, poles, gains))))
+        poles, gains, stiffness, in_gaps = map(np.array, zip(*fits, strict=True))
+        return cls(poles, gains, stiffness, in_gaps, np.array(list(map(_blocks, poles, gains))))
 
 
 def _blocks(poles: np.ndarray, gains: np.ndarray) -> np.ndarray:
@@ -80,7 +83,7 @@ def precision_spectrum(
 
 def _fitted(
     spectrum: NoiseSpectrum, baseline_s: float, interval: float
-) -> tuple[np.ndarray, np.ndarray, float]:
+) -> tuple[np.ndarray, np.ndarray, float, float]:
     wanted = precision_spectrum(spectrum, baseline_s, interval, _FREQUENCIES)
     steps = 4 * np.sin(_FREQUENCIES / 2) ** 2
     slowest = min(_FREQUENCIES[np.argmax(wanted > min(_NEGLIGIBLE, wanted.max() / 2))], 0.01)
@@ -101,7 +104,8 @@ def _fitted(
     ratios = (1 + shapes @ gains) / (1 + tried[:, None] * steps)
     stiffness = tried[np.argmin(ratios.max(axis=1) / ratios.min(axis=1))]
     samples = baseline_s / interval
-    return poles, samples * gains, samples * stiffness
+    missed = np.interp(_ACROSS_GAP, _FREQUENCIES, shapes @ gains - stiffness * steps)
+    return poles, samples * gains, samples * stiffness, samples * np.clip(missed, 0, 1)
 
 
 @kernel
@@ -148,11 +152,11 @@ def _times(matrix: Any, x: np.ndarray, row: int) -> Any:
 
 
 @kernel
-def factorize(hits: np.ndarray, stiffness: float, factors: np.ndarray) -> None:
+def factorize(hits: np.ndarray, stiffness: float, in_gaps: float, factors: np.ndarray) -> None:
     """stiffness / each pivot of the tridiagonal matrix diag(hits) + stiffness · DᵀD."""
     passed = 0.0
     for i in range(hits.size):
-        own = hits[i] + passed
+        own = (hits[i] if hits[i] else in_gaps) + passed
         factor = stiffness / (own + stiffness * (i + 1 < hits.size))
         factors[i], passed = factor, own * factor
 
