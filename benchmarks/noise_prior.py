@@ -57,7 +57,7 @@ def accuracy(folder: Path, without: Collection[str] = ()) -> None:
     best = next(iter(means.values()))[:2]
     rows = [(name, *row[:2], *(row[:2] / best), *row[2:]) for name, row in means.items()]
     ratios = ["low ℓ over the first row's", "high ℓ"]
-    header = ["", *POWER_HEADER, *ratios, "CPU s", "correlation with its noise"]
+    header = ["", *POWER_HEADER, *ratios, "CPU s", "share of its noise"]
     print_table("flight.py drift, true gains, one thread, mean of three seeds", header, rows)
 
 

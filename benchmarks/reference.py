@@ -82,11 +82,14 @@ class Problem:
         return np.array([spectra[:, low : high + 1].mean() for low, high in BANDS])
 
     def require_same(self, name: str, iqu: np.ndarray, other: np.ndarray) -> float:
-        """Two good maps of the same samples share most of their noise: return how much."""
+        """The share of the better map's noise that the other holds too.
+
+        Any unbiased map of the same samples holds all the noise of the best one.
+        """
         first, second = (self._less_monopole(each - self.sky) for each in (iqu, other))
-        shared = (first * second).sum(1) / np.sqrt((first**2).sum(1) * (second**2).sum(1))
+        shared = (first * second).sum(1) / np.minimum((first**2).sum(1), (second**2).sum(1))
         if not shared.min() > 0.6:
-            sys.exit(f"{name} solved another problem: its noise correlates with ours by {shared}")
+            sys.exit(f"{name} solved another problem: the maps share only {shared} of their noise")
         return float(shared.min())
 
     def _less_monopole(self, miss: np.ndarray) -> np.ndarray:
