@@ -30,9 +30,10 @@ class CampaignCosts:
         size, npix, finest = self._size, 12 * self._map_nside**2, max(self._nsides)
         columns, entries = 1 + size.terms.columns, size.entries(size.ring_nside)
         solving = sum(size._solving_bytes(nside, *self._problem) for nside in self._nsides)
-        solving += (28 + 4 * columns) * size.entries(finest)
+        solving += (10 + 4 * columns) * size.entries(finest)
         projecting = npix * (330 + _MAP_BYTES * self._parts)
-        memory = max(solving, projecting) + self._rings_bytes + 144 * size.ring_nside**2
+        memory = max(solving, projecting + size._blocks) + self._held_bytes
+        memory += 144 * size.ring_nside**2
         seconds = 7 * size._solving_seconds(finest, *self._problem)
         seconds += 1e-7 * entries * (4 + 2 * self._parts)
         disk = sum(_TABLE_BYTES * size.entries(nside) for nside in {*self._nsides, self._map_nside})
@@ -55,14 +56,15 @@ class CampaignCosts:
         return _cost(memory, count * seconds, threads, (last - first) * disk)
 
     @property
-    def _rings_bytes(self) -> float:
+    def _held_bytes(self) -> float:
         entries = self._size.entries(self._size.ring_nside)
-        return self._size._blocks + (48 * entries if entries <= MOST_HELD_ENTRIES else 0)
+        return 48 * entries if entries <= MOST_HELD_ENTRIES else 0
 
     def _full(self) -> tuple[float, float, int]:
         size, entries = self._size, self._size.entries(self._size.ring_nside)
         memory = sum(size._solving_bytes(nside, *self._problem) for nside in self._nsides)
-        memory += self._rings_bytes + 12 * (600 if self._parts else 450) * self._map_nside**2
+        memory += size._blocks + self._held_bytes
+        memory += 12 * (600 if self._parts else 450) * self._map_nside**2
         seconds = 5 * size._solving_seconds(max(self._nsides), *self._problem)
         seconds += 3e-7 * entries * (1 + self._parts / 2) + 3e-4 * size.baselines
         return memory, seconds, size.threads(entries / 20)

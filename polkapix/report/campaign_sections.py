@@ -81,6 +81,7 @@ def _draw_null(axis: Any, spectrum: str, bands: np.ndarray, chance: float) -> No
     axis.set(xscale="log", xlabel="multipole ℓ", ylabel="$C_\\ell$ (µK²)")
     if spectrum[0] == spectrum[1] and (data > 0).all() and (mean > 0).all():
         axis.set(yscale="log", ylim=(np.minimum(data, mean).min() / 3, None))
+    axis.tick_params(which="minor", labelbottom=False)
     axis.set_title(f"{spectrum}: probability to exceed {chance:.2g}")
 
 

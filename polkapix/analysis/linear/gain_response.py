@@ -112,7 +112,8 @@ def spin_probe(
             operator.remove_sky(values)
             by_gain[:, d] = weight * entries.ring_sums(column, values)
         del values
-    other = column * operator.diagonal_of_z() if fits_sky else column
+    other = operator.diagonal_of_z() if fits_sky else np.ones(len(entries))
+    other *= column
     shared, polarized = calibration.method == "joint", destriper.sky.polarized
     white = weight * entries.ring_sums(column, other)
     return Probe(shared, polarized, along, white, by_gain), single[:, None]

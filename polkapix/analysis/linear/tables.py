@@ -52,12 +52,11 @@ def write_block(folder: Path, first: int, by_nside: Mapping[int, Stored]) -> Non
     content: dict[str, object] = {"first": first, "nsides": sorted(by_nside)}
     for nside, (rings, phases, exact, rough) in by_nside.items():
         entries = rings.entries
-        few = entries.hits.max(initial=0) < 2**16
         angles = np.column_stack([entries.cos, entries.sin]) / np.float32(ANGLE_UNIT)
         own = exact | {
             "bounds": rings.bounds,
             "pixel": entries.pixel,
-            "hits": entries.hits.astype(np.uint16 if few else np.uint32),
+            "hits": entries.hits.astype(np.min_scalar_type(entries.hits.max(initial=0))),
             "angles": np.rint(angles).clip(1 - 2**15, 2**15 - 1).astype(np.int16),
             "phase": (phases * np.float32(PHASE_STEPS)).astype(np.uint16),
         }
