@@ -167,7 +167,11 @@ def _shared_roughness(residuals: Residuals) -> tuple[float, float]:
     change, same = np.clip(change, -limit, limit)[order], np.diff(place[order]) == 0
     best = 0.0, 0.0
     for apart in (0, 1):
-        products = (change[1:] * change[:-1])[same & (np.diff(rank[order]) == apart)]
+        chosen = same & (np.diff(rank[order]) == apart)
+        products, ring = (change[1:] * change[:-1])[chosen], rank[order][1:][chosen]
         if products.size > 100:
-            best = max(best, (products.mean(), products.std() * np.sqrt(3 / products.size)))
+            # Two drifts can agree by chance all along a ring, so the error is taken between rings.
+            by_ring = np.bincount(ring, products - products.mean())
+            error = max(np.linalg.norm(by_ring), np.sqrt(3 * products.size) * products.std())
+            best = max(best, (products.mean(), error / products.size))
     return best
