@@ -263,7 +263,7 @@ def iteration(base: Config) -> list[Variation]:
         for i, d in enumerate(base.detectors)
     ]
 
-    def variation(role: str, method: str, model: NoiseShape, **campaign: Any) -> Variation:
+    def variation(role: str, method: str, model: NoiseShape, /, **campaign: Any) -> Variation:
         facts = {"role": role, "method": method, "noise": model.label}
         campaign |= {"noise": model.model_dump(), "method": "full"}
         return _campaign(

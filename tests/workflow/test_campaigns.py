@@ -9,6 +9,7 @@ from polkapix.config.load import merged, parse_config
 from polkapix.errors import PolkapixError
 from polkapix.planning.plan import Plan
 from polkapix.planning.plan_campaign import batches
+from polkapix.studies.variations import STUDIES
 from tests.workflow.project import ALWAYS, SMALL
 
 LINEAR = {"method": "linear", "realizations": 40}
@@ -54,6 +55,15 @@ def test_jobs_are_even_and_cut_no_group():
     assert len(tasks) > 4 and (first[0], last[-1]) == (3, 5003)
     assert np.array_equal(first[1:], last[:-1]) and not (first[1:] % 8).any()
     assert np.ptp(last - first) <= 16
+
+
+def test_the_study_of_the_iteration_runs_it_in_full():
+    base = parse_config(merged(SMALL, {"monte_carlo": {"method": "linear"}}))
+    methods = {
+        name: {each.config.monte_carlo.method for each in STUDIES[name](base)}
+        for name in ("iteration", "noise")
+    }
+    assert methods == {"iteration": {"full"}, "noise": {"linear"}}
 
 
 def test_a_split_that_a_campaign_cannot_make_is_refused():
