@@ -58,7 +58,7 @@ def test_jobs_are_even_and_cut_no_group():
 
 
 def test_the_study_of_the_iteration_runs_it_in_full():
-    base = parse_config(merged(SMALL, {"monte_carlo": {"method": "linear"}}))
+    base = parse_config({"simulation": {}, "monte_carlo": {"method": "linear"}})
     methods = {
         name: {each.config.monte_carlo.method for each in STUDIES[name](base)}
         for name in ("iteration", "noise")
