@@ -1,4 +1,4 @@
-"""What format version 1 stored still opens. tests/data/format1 is the run of its config.yaml."""
+"""What each format version stored still opens. A folder in tests/data is its config.yaml's run."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -46,6 +46,29 @@ def test_the_stored_rings_give_the_stored_results():
         read_map(STORED / "map.fits")[0].iqu, abs=1e-12
     )
     assert load_config([STORED / "config.yaml"]).detectors[0].name == DETECTOR.name
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("kind", ["harmonics", "baselines"])
+def test_the_rings_and_solution_of_version_2(kind):
+    folder = STORED.with_name("format2") / kind
+    (settings,) = load_config([folder / "config.yaml"]).detectors
+    detector = polkapix.Detector(settings.name, settings.efficiency, settings.sigma, settings.gain)
+    rings = read_rings(folder / "rings.arrays", detector)
+    stored = load(folder / "solution.arrays", Solution)
+    assert polkapix.project(rings, stored).iqu == pytest.approx(
+        read_map(folder / "map.fits")[0].iqu, rel=1e-6, abs=1e-12
+    )
+    noise = {"alpha": stored.noise[0].alpha, "f_knee": stored.noise[0].f_knee}
+    if kind == "harmonics":
+        lag = stored.templates["lag"]
+        again = polkapix.calibrate(rings, templates=[lag.settings], noise=noise)
+        assert again.templates["lag"].amplitude == pytest.approx(lag.amplitude, rel=1e-3)
+    else:
+        again = polkapix.destripe(rings, noise=noise)
+    assert again.gains.value == pytest.approx(stored.gains.value, rel=1e-7)
+    within = stored.offsets.harmonics
+    assert again.offsets.harmonics == pytest.approx(within, abs=0.01 * float(within.std()))
 
 
 def test_an_archive_holds_what_was_written(tmp_path):
