@@ -11,7 +11,7 @@ import yaml
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "rules.svg"
 CONFIG = {
     "simulation": {},
-    "destriping": {"mask": {"masked_fraction": 0.05}},
+    "destriping": {"mask": {"masked_fraction": 0.05}, "noise": "measured"},
     "calibration": {"mask": {"masked_fraction": 0.2}},
     "maps": {"splits": ["odd_even"]},
     "covariance": {"offsets": True},
@@ -29,6 +29,7 @@ CAPTIONS = {
     "calibrate": "fit the orbital dipole",
     "convergence": "again, until the gains settle",
     "solution": "gains.csv, offsets.fits",
+    "noise": "noise.csv, for a prior",
     "map": "map.fits",
     "solar_dipole": "solar_dipole.csv",
     "split": "null maps",
@@ -40,7 +41,7 @@ CAPTIONS = {
     "publish": "copy the results",
 }
 OPTIONAL = {"sky", "simulated_rings", "mask", "split", "covariance", "realizations", "monte_carlo"}
-OPTIONAL |= {"linearization"}
+OPTIONAL |= {"linearization", "noise"}
 WITHOUT_A_COMMAND = {"all", "replacement", "result", "reported_result"}
 ITERATION = ["offsets", "calibrate", "convergence"]
 
@@ -62,7 +63,7 @@ def node(rule: str) -> str:
 
 def main() -> None:
     edges = edges_of(CONFIG) | edges_of(CONFIG | {"simulation": {"write_timelines": True}})
-    arrows = "\n".join(f"{a} -> {b}" for a, b in sorted(edges))
+    arrows = "\n".join(f"{a} -> {b}" for a, b in sorted(edges) if a != "noise")
     # Only the arrows that no longer path implies.
     reduced = subprocess.check_output(["tred"], input=f"digraph {{{arrows}}}", text=True)
     lines = [
@@ -73,6 +74,7 @@ def main() -> None:
         f"{{rank=same; {'; '.join(ITERATION)}}}",
         *re.findall(r"\w+ -> \w+", reduced),
         "convergence -> offsets [style=dashed, constraint=false]",
+        "noise -> offsets [style=dashed, constraint=false]",
     ]
     FIGURE.parent.mkdir(exist_ok=True)
     source = "digraph rules {\n" + "\n".join(lines) + "\n}"
