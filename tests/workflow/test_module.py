@@ -15,6 +15,7 @@ def write_project(project, snakefile=SNAKEFILE, **changes):
     (project.folder / "Snakefile").write_text(snakefile)
 
 
+@pytest.mark.slow
 def test_a_users_rule_reruns_when_and_only_when_the_map_changes(finished):
     (finished.folder / "results").mkdir()
     finished.out.rename(finished.folder / "results" / "maps")

@@ -99,6 +99,7 @@ def test_the_resolved_configuration_gives_the_same_results(first_run, tmp_path):
     assert_same_results(again.results(), first_run.results())
 
 
+@pytest.mark.slow
 def test_the_route_through_timeline_files_gives_the_same_results(first_run, finished):
     jobs = finished.configure(simulation={"write_timelines": True}).run().jobs
     assert jobs["timelines"] and jobs["rings"] and not jobs["simulated_rings"]
@@ -113,6 +114,7 @@ def test_the_route_through_timeline_files_gives_the_same_results(first_run, fini
     assert fitsio.read(str(file), "143-3b").dtype.names == ("SIGNAL", "THETA", "PHI", "PSI", "FLAG")
 
 
+@pytest.mark.slow
 def test_splits_covariances_and_the_iau_convention(first_run, finished):
     sets = {"kind": "detector_sets", "sets": {"a": NAMES[::2], "b": NAMES[1::2]}, "offsets": "own"}
     maps = {
@@ -147,6 +149,7 @@ def test_splits_covariances_and_the_iau_convention(first_run, finished):
     assert fitsio.read(str(finished.out / "covariance" / "map.fits")).shape == (144, 144)
 
 
+@pytest.mark.slow
 def test_total_power_with_drifts_splits_and_one_realization(tmp_path):
     simulation = {"gain_drift": {"amplitude": 0.01, "steps": 4}}
     settings = {
@@ -165,6 +168,7 @@ def test_total_power_with_drifts_splits_and_one_realization(tmp_path):
     assert np.abs((gain - project.column("monte_carlo/gains.csv", "true_gain")) / error).max() < 4
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(tmp_path):
     name = "<b>$a_{$ 'x',\"y\"/;&"
     detectors = [{"name": name, "efficiency": 0}, {"name": "010", "efficiency": 0}]
@@ -173,7 +177,8 @@ def test_users_text_stays_text(tmp_path):
     (project.folder / "config.yaml").write_text(text.replace("'010'", "010"))
     project.run()
     assert [row["detector"] for row in project.table("gains.csv")] == [name, "010"]
-    assert "<b>" not in (project.out / "report.html").read_text()
+    page = (project.out / "report.html").read_text()
+    assert "&lt;b&gt;$a_{$" in page and "<b>$a" not in page
     assert not (project.folder / "x").exists()
     shutil.copy(project.out / "offsets.fits", tmp_path)
     assert fitsio.read(str(tmp_path / "offsets.fits"))["DETECTOR"][0] == name

@@ -29,6 +29,7 @@ def test_a_second_run_does_nothing_and_says_so(finished):
     assert not outcome.jobs and "Nothing to be done" in outcome.text
 
 
+@pytest.mark.slow
 def test_a_result_named_as_a_target_follows_the_settings(first_run, finished):
     kept = finished.times("gain*") | finished.times("offsets.fits")
     jobs = finished.configure(maps={"nside": 4, "splits": ["survey"]}).run("out/map.fits").jobs
@@ -48,6 +49,7 @@ def test_a_result_named_as_a_target_follows_the_settings(first_run, finished):
     assert_same_results(finished.results(), first_run.results())
 
 
+@pytest.mark.slow
 def test_a_tighter_tolerance_adds_only_iterations(finished):
     before = int(finished.table("convergence.csv")[-1]["iteration"])
     jobs = finished.configure(calibration={"tolerance": 1e-11}).run().jobs
@@ -74,6 +76,7 @@ def test_a_new_simulated_detector_keeps_the_other_horns_rings(finished):
     assert (jobs["simulated_rings"], jobs["sky"]) == (1, 0)
 
 
+@pytest.mark.slow
 def test_a_new_detector_or_file_keeps_the_other_rings(first_run, timeline_files, tmp_path):
     shutil.copy(timeline_files / "a.fits", tmp_path)
     project = Project(tmp_path, FROM_FILES, timelines={"files": "*.fits"}, detectors=DETECTORS[:3])

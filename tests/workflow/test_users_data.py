@@ -22,6 +22,7 @@ def assert_expected(project, data, method, precision=3e-6):
 
 
 @pytest.mark.data
+@pytest.mark.slow
 def test_the_reference_year(reference_data, tmp_path):
     timelines = {"files": str(reference_data / "year" / "tod_*.fits"), "format": "polkapix"}
     project = Project(tmp_path, YEAR, timelines=timelines, detectors=year.detectors(reference_data))
@@ -56,6 +57,7 @@ def test_the_reference_year_rewritten(reference_data, tmp_path, variation):
 
 
 @pytest.mark.parametrize("package", ["toast", "litebird"])
+@pytest.mark.slow
 def test_another_packages_sky_and_gains_come_back(tmp_path, package):
     shutil.copytree(ROOT / "tests" / "formats" / "data" / package, tmp_path, dirs_exist_ok=True)
     truth, config = np.load(tmp_path / "truth.npz"), read_yaml(tmp_path / "config.yaml")
@@ -78,6 +80,7 @@ def test_another_packages_sky_and_gains_come_back(tmp_path, package):
 
 
 @pytest.mark.data
+@pytest.mark.slow
 def test_the_wmap_map_and_mask(reference_data, tmp_path):
     maps, facts = reference_data / "maps", {"frame": "galactic"}
     simulation = {
