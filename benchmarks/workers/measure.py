@@ -4,6 +4,7 @@ import ctypes
 import json
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -59,7 +60,8 @@ def run_destriper(
     with np.load(sys.argv[1]) as file:
         scan = dict(file)
     options = json.loads(sys.argv[3]) if sys.argv[3:] else {}
-    destripe(small(scan), **options)
+    with warnings.catch_warnings(action="ignore"):
+        destripe(small(scan), **options)
     _return_freed_memory()
 
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.

@@ -20,6 +20,8 @@ _SAME_CIRCLE_RAD = 0.04
 _HALF_WIDTHS, _CORE = (8, 16, 32), 2
 # A hump's least log-contrast and significance; that of each shoulder; and what the window leaks.
 _LEAST_CONTRAST, _SIGMAS, _SHOULDER_SIGMAS, _LEAKAGE = 0.2, 6.0, 3.0, 3e-3
+# A fill value's square would overflow.
+_LARGEST_STEP = 1e100
 
 
 class Track(Protocol):
@@ -90,7 +92,7 @@ class PlateSearch:
         # Differences whiten the signal, so that little of the dipole leaks, and none of a flag.
         with np.errstate(invalid="ignore"):
             steps = np.diff(sliding_window_view(track.signal, length + 1)[starts])
-        bad = ~np.isfinite(steps)
+        bad = ~(np.abs(steps) < _LARGEST_STEP)
         if track.flag is not None:
             flags = sliding_window_view(track.flag, length + 1)[starts]
             bad |= flags[:, 1:] | flags[:, :-1]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from polkapix.config.schema import Config
 from polkapix.limits import MOST_EXPLICIT_COLUMNS, MOST_HELD_ENTRIES
-from polkapix.planning.costs import Size, _cost
+from polkapix.planning.costs import Size, job_cost
 from polkapix.planning.tasks import Cost
 
 # The linear method makes this many realizations at once: the kernels' lanes.
@@ -32,7 +32,7 @@ class CampaignCosts:
         solving = sum(size._solving_bytes(nside, *self._problem) for nside in self._nsides)
         solving += (10 + 4 * columns) * size.entries(finest)
         projecting = npix * (330 + _MAP_BYTES * self._parts)
-        memory = max(solving, projecting + size._blocks) + self._held_bytes
+        memory = max(solving, projecting + size.block_bytes) + self._held_bytes
         memory += 144 * size.ring_nside**2
         seconds = 7 * size._solving_seconds(finest, *self._problem)
         seconds += 1e-7 * entries * (4 + 2 * self._parts)
@@ -40,8 +40,8 @@ class CampaignCosts:
         disk += (max(4 * columns, 2 * MOST_EXPLICIT_COLUMNS) + 2) * size.entries(self._fit_nside)
         disk += 2 * columns * size.entries(self._map_nside) + npix * _MAP_BYTES * (1 + self._parts)
         responses = 16 * size.amplitudes * size.detectors * (self._problem[0] + columns - 1)
-        disk += responses + size._label_bytes * size.entries(finest)
-        return _cost(memory + 2 * responses, seconds, size.threads(entries), disk)
+        disk += responses + size.label_bytes * size.entries(finest)
+        return job_cost(memory + 2 * responses, seconds, size.threads(entries), disk)
 
     def realizations(self, first: int, last: int) -> Cost:
         size, wanted = self._size, self._wanted
@@ -53,7 +53,7 @@ class CampaignCosts:
             (memory, seconds, threads), count = self._group(), -(-last // GROUP) - first // GROUP
         else:
             (memory, seconds, threads), count = self._full(), last - first
-        return _cost(memory, count * seconds, threads, (last - first) * disk)
+        return job_cost(memory, count * seconds, threads, (last - first) * disk)
 
     @property
     def _held_bytes(self) -> float:
@@ -63,7 +63,7 @@ class CampaignCosts:
     def _full(self) -> tuple[float, float, int]:
         size, entries = self._size, self._size.entries(self._size.ring_nside)
         memory = sum(size._solving_bytes(nside, *self._problem) for nside in self._nsides)
-        memory += size._blocks + self._held_bytes
+        memory += size.block_bytes + self._held_bytes
         memory += 12 * (600 if self._parts else 450) * self._map_nside**2
         seconds = 5 * size._solving_seconds(max(self._nsides), *self._problem)
         seconds += 3e-7 * entries * (1 + self._parts / 2) + 3e-4 * size.baselines
@@ -85,4 +85,8 @@ class CampaignCosts:
         if size.baseline_s:
             held += 60 * solved + 600 * size.short_baselines
             seconds += self._solves * GROUP * 3e-7 * solved
-        return held + max(sweeping, mapping) + size._blocks / 4, seconds, size.threads(solved / 4)
+        return (
+            held + max(sweeping, mapping) + size.block_bytes / 4,
+            seconds,
+            size.threads(solved / 4),
+        )

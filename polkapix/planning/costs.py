@@ -33,13 +33,13 @@ _BASELINE_FIT_BYTES, _ENTRY_FIT_BYTES = 24, 4
 _BASELINE_STEPS = 35
 
 
-def _cost(memory: float, seconds: float, threads: int = 1, disk: float = 0) -> Cost:
+def job_cost(memory: float, seconds: float, threads: int = 1, disk: float = 0) -> Cost:
     megabytes = 50 * math.ceil((_BASE_BYTES + 1.15 * memory) / 50e6)
     return Cost(megabytes, seconds, threads, disk / 1e6)
 
 
 def small(npix: float = 0, bytes_per_pixel: float = 0, disk: float = 0) -> Cost:
-    return _cost(npix * bytes_per_pixel, npix * 2e-6, disk=disk)
+    return job_cost(npix * bytes_per_pixel, npix * 2e-6, disk=disk)
 
 
 def in_turn(costs: Sequence[Cost]) -> Cost:
@@ -111,7 +111,7 @@ class Size:
         return min(self.samples, cells)
 
     @property
-    def _label_bytes(self) -> int:
+    def label_bytes(self) -> int:
         """By which an entry names its short baseline."""
         return 4 if self.baseline_s else 0
 
@@ -119,18 +119,18 @@ class Size:
         return min(math.ceil(entries / _ENTRIES_PER_THREAD) or 1, self.max_threads)
 
     @property
-    def _blocks(self) -> float:
+    def block_bytes(self) -> float:
         """The blocks of rings in flight while they are read."""
         return 100 * min(self.entries(self.ring_nside) / self.detectors, 8e6)
 
     def sky(self, nside: int) -> Cost:
         npix = 12 * max(nside, 128) ** 2
         memory = 85 * npix + 150 * min(npix, 12 * 512**2)
-        return _cost(memory, 2e-6 * npix, self.threads(npix / 4), 12 * npix)
+        return job_cost(memory, 2e-6 * npix, self.threads(npix / 4), 12 * npix)
 
     def timelines(self, share: float, sky_nside: int) -> Cost:
         memory = 400 * self.samples / self.rings + 144 * sky_nside**2
-        return _cost(memory, 3e-7 * share * self.samples, disk=37 * share * self.samples)
+        return job_cost(memory, 3e-7 * share * self.samples, disk=37 * share * self.samples)
 
     def ring_making(self, share: float, sky_nside: int | None = None) -> Cost:
         """For a share of all samples, simulated on a sky or else read from a file."""
@@ -139,25 +139,25 @@ class Size:
             held, pace = 144 * sky_nside**2 + 100 * self.samples / self.baselines, 3e-8
         else:
             held, pace = 250 * min(samples, 2**20), 2e-7
-        return _cost(
+        return job_cost(
             held + 70 * entries,
             _OPENING_S + pace * samples,
-            disk=(_RING_ENTRY_BYTES + self._label_bytes) * entries,
+            disk=(_RING_ENTRY_BYTES + self.label_bytes) * entries,
         )
 
     def pass_over_rings(self, nside: int = 0) -> Cost:
         """With the sorted entries at `nside`, if any."""
-        memory = 3 * self._blocks + _TABLE_ENTRY_BYTES * self.entries(nside) + 1000 * nside**2
-        return _cost(
+        memory = 3 * self.block_bytes + _TABLE_ENTRY_BYTES * self.entries(nside) + 1000 * nside**2
+        return job_cost(
             memory, 1e-7 * self.entries(self.ring_nside), self.threads(self.entries(nside))
         )
 
     def sorted_entries(self, nside: int) -> Cost:
-        per_entry = _TABLE_ENTRY_BYTES + self._label_bytes + 4 * self.terms.carried
+        per_entry = _TABLE_ENTRY_BYTES + self.label_bytes + 4 * self.terms.carried
         table = per_entry * self.entries(nside) + 192 * nside**2
         entries = self.entries(self.ring_nside)
-        return _cost(
-            table + 300 * nside**2 + self._blocks, 1e-7 * entries, self.threads(entries), table
+        return job_cost(
+            table + 300 * nside**2 + self.block_bytes, 1e-7 * entries, self.threads(entries), table
         )
 
     def _solving_bytes(self, nside: int, gain_steps: int, dense: bool) -> float:
@@ -175,7 +175,7 @@ class Size:
 
     def _baseline_bytes(self, nside: int, dense: bool) -> float:
         terms, rows = self.terms, self.short_baselines
-        per_entry = _TABLE_ENTRY_BYTES + self._label_bytes + _VALUE_BYTES + 8 * terms.carried
+        per_entry = _TABLE_ENTRY_BYTES + self.label_bytes + _VALUE_BYTES + 8 * terms.carried
         per_entry += terms.fitted * (_ENTRY_FIT_BYTES + 4 * terms.columns + 8 * bool(terms.columns))
         per_row = _BASELINE_BYTES + terms.fitted * _BASELINE_FIT_BYTES + dense * 8 * rows
         held = per_entry * self.entries(nside) + _CELL_BYTES * self._cells(nside)
@@ -198,7 +198,9 @@ class Size:
             disk = 8 * (4 + 4 * self.terms.fitted) * self.short_baselines + 2000 * self.baselines
         disk += 8 * (144 * nside**2 + 2048 * self.baselines) * bool(self.terms.columns)
         threads = self.threads(self.entries(nside))
-        return _cost(self._solving_bytes(*problem), self._solving_seconds(*problem), threads, disk)
+        return job_cost(
+            self._solving_bytes(*problem), self._solving_seconds(*problem), threads, disk
+        )
 
     def solution(self, nsides: set[int], calibration_nside: int) -> Cost:
         maps = 8 * self.detectors * 12 * calibration_nside**2
@@ -211,7 +213,7 @@ class Size:
         unused = _BASELINE_BYTES - 20 + self.terms.fitted * _BASELINE_FIT_BYTES
         memory -= unused * self.short_baselines
         entries = self.entries(max(nsides))
-        return _cost(
+        return job_cost(
             memory,
             3e-7 * entries,
             self.threads(entries),
@@ -222,15 +224,15 @@ class Size:
         entries = self.entries(nside)
         memory = self._solving_bytes(nside, 1, False) + 7000 * self.baselines
         seconds = 3e-7 * max(entries, min(5 * entries, 2e7)) + 0.3 * self.detectors
-        return _cost(memory, seconds, self.threads(entries), 4e5 * self.detectors)
+        return job_cost(memory, seconds, self.threads(entries), 4e5 * self.detectors)
 
     def projection(self, nside: int, maps: int = 1, own_nside: int = 0) -> Cost:
         """`own_nside` is that of the offsets that a split solves for itself."""
         npix, entries = 12 * nside**2, self.entries(self.ring_nside)
-        memory = npix * (165 if maps == 1 else 420) + self._blocks
+        memory = npix * (165 if maps == 1 else 420) + self.block_bytes
         memory += self._solving_bytes(own_nside, 1, False) if own_nside else 0
         seconds = maps * (1e-7 * entries + 2e-6 * npix + self._solving_seconds(own_nside, 1, False))
-        return _cost(memory, seconds, self.threads(entries), maps * npix * _MAP_FILE_BYTES)
+        return job_cost(memory, seconds, self.threads(entries), maps * npix * _MAP_FILE_BYTES)
 
     def covariance(self, nside: int, columns: int) -> Cost:
         """Of `columns` quantities: bins of offsets, or a map's Stokes parameters."""
@@ -240,7 +242,7 @@ class Size:
         memory += 8 * min(400 * rows, 4e8 + 6 * rows)
         passes = rows / 4 if dense else 10 * columns
         seconds = 4e-9 * passes * self.entries(nside) + rows * max(dense, columns**2) / 1e10
-        return _cost(memory, seconds, self.threads(self.entries(nside)), 8 * columns**2)
+        return job_cost(memory, seconds, self.threads(self.entries(nside)), 8 * columns**2)
 
     @staticmethod
     def map_file_bytes(nside: int) -> int:

@@ -61,7 +61,7 @@ class BaselineOperator(OffsetOperator):
 
         over_ranges(coadd, count)
         sky = (maps.sum(axis=0) if count > 1 else maps[0]).reshape(pixels, QUAD)
-        over_ranges(lambda a, b: _solve_sky(self._fit, a, b, sky), self.sky.patches.size - 1)
+        over_ranges(lambda a, b: _solve_sky(self.sky_fit, a, b, sky), self.sky.patches.size - 1)
         inputs = track, self.terms.prior, self.weight, self._used_hits, sky, direction, image
         over_ranges(lambda a, b: _image(runs[a:b], *inputs, products[a:b]), len(runs))
         return float(products.sum())

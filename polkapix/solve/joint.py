@@ -33,7 +33,7 @@ _SETTLED = 1e-3
 # While no column's power has changed by this share, the costly normal matrix is kept.
 _SAME_COLUMNS = 3e-3
 # A column with less than this share of its weight left by the sky is the sky, but for rounding.
-_ABSORBED = 1e-11
+ABSORBED = 1e-11
 
 
 def fit_joint(
@@ -57,9 +57,9 @@ def fit_joint(
 def _step(
     destriper: Destriper, calibrator: str, current: Instrument, offsets: Offsets, free_gains: bool
 ) -> Instrument:
-    solver, start = _Solver.of(destriper, current), destriper.start(offsets)
+    solver, start = RingSolver.of(destriper, current), destriper.start(offsets)
     operator = solver.operator
-    current, sky, x, values = _less_ring_terms(solver, calibrator, start)
+    current, sky, x, values = less_ring_terms(solver, calibrator, start)
     unsolved = operator.remove_sky(values)
     operator.terms.add_prior(operator.weight, -x, unsolved)
     # Short baselines are too many to keep each amplitude's response, so x itself makes up for it.
@@ -72,7 +72,7 @@ def _step(
 
     unknowns = Unknowns(current.gains, current.templates)
     design = Design(
-        _columns(operator, current, sky, x, values), current.gains.step, unknowns.by_gain
+        design_columns(operator, current, sky, x, values), current.gains.step, unknowns.by_gain
     )
     gradient, power = design.weighted_sums(operator, values)
     del values
@@ -88,9 +88,7 @@ def _step(
     fitted = design.totals(operator.hits if short else operator.diagonal) > 0
     fitted[unknowns.gains] &= free_gains
     fitted[unknowns.amplitudes] &= power[unknowns.amplitudes] > 0
-    covariance = unknowns.covariance(
-        hessian, np.maximum(equations.plain, _ABSORBED * power), fitted
-    )
+    covariance = unknowns.covariance(hessian, np.maximum(equations.plain, ABSORBED * power), fitted)
     step = np.where(fitted, np.nan_to_num(covariance) @ np.where(fitted, gradient, 0), np.nan)
 
     column_rms = np.sqrt(power / np.maximum(design.totals(operator.weight * operator.hits), 1e-300))
@@ -107,7 +105,7 @@ def _step(
 
 
 @dataclass(frozen=True)
-class _Solver:
+class RingSolver:
     """Solves with F, each time from where the last iteration ended."""
 
     destriper: Destriper
@@ -116,7 +114,7 @@ class _Solver:
     current: Instrument
 
     @classmethod
-    def of(cls, destriper: Destriper, current: Instrument) -> "_Solver":
+    def of(cls, destriper: Destriper, current: Instrument) -> "RingSolver":
         operator = destriper.operator(current.gains)
         dense = Cholesky(operator) if destriper.solver == "direct" else None
         return cls(destriper, operator, dense, current)
@@ -149,8 +147,8 @@ class _Solver:
         return conjugate_gradient(self.operator, b, start, *limits).x
 
 
-def _less_ring_terms(
-    solver: _Solver, calibrator: str, start: np.ndarray
+def less_ring_terms(
+    solver: RingSolver, calibrator: str, start: np.ndarray
 ) -> tuple[Instrument, CurrentSky | None, np.ndarray, np.ndarray]:
     """The instrument and the sky that it is made from, the ring terms, and what those leave.
 
@@ -176,7 +174,7 @@ def _less_ring_terms(
     return current, sky, x, values
 
 
-def _columns(
+def design_columns(
     operator: OffsetOperator,
     current: Instrument,
     sky: CurrentSky | None,

@@ -27,7 +27,9 @@ class OffsetOperator:
         self.sky, self.weight, self.terms = sky, weight, terms or RingTerms(entries)
         owner = self.terms.baseline_of
         by_pixel, by_patch = np.zeros((entries.pixels.size, 3)), np.zeros((patches.size - 1, 3))
-        self._fit = sky_fit.SkyFit(self.terms.geometry, entries.start, patches, by_pixel, by_patch)
+        self.sky_fit = sky_fit.SkyFit(
+            self.terms.geometry, entries.start, patches, by_pixel, by_patch
+        )
         self._weight = weight[owner]
         self._hits, free_hits, freedom = self._factorize(None).T * (self._weight > 0)
         # A segment that is alone in its pixels has a diagonal of 0, but for rounding.
@@ -36,11 +38,11 @@ class OffsetOperator:
             np.bincount(owner, sums, weight.size) for sums in (self._hits, self._diagonal, freedom)
         )
         self.active = self.hits > 0
-        self.group = _by_size(sky_fit.link_baselines(self._fit, owner, self.active), self.active)
+        self.group = _by_size(sky_fit.link_baselines(self.sky_fit, owner, self.active), self.active)
 
     @property
     def used_pixels(self) -> np.ndarray:
-        return self._fit.by_pixel[:, 0] > 0
+        return self.sky_fit.by_pixel[:, 0] > 0
 
     @property
     def amplitude_groups(self) -> np.ndarray:
@@ -70,7 +72,7 @@ class OffsetOperator:
 
         `sky`, of shape (the entries' pixels, 3), gets the I, Q and U that were taken out.
         """
-        inputs = self._fit, self._weight, values, np.empty_like(self._fit.by_pixel)
+        inputs = self.sky_fit, self._weight, values, np.empty_like(self.sky_fit.by_pixel)
         inputs = inputs if sky is None else (*inputs[:3], sky)
         sums = self.sky.summed(
             self._weight.shape, lambda a, b, sums: sky_fit.remove_sky(*inputs, a, b, sums)
@@ -91,7 +93,7 @@ class OffsetOperator:
         amplitudes: (groups · terms, LANES), group by group.
         """
         first_row = (group * columns.shape[1]).astype(np.int32)[self.terms.baseline_of]
-        inputs = self._fit, self._weight, columns, first_row, np.ascontiguousarray(amplitudes)
+        inputs = self.sky_fit, self._weight, columns, first_row, np.ascontiguousarray(amplitudes)
 
         def add(first: int, last: int, sums: np.ndarray) -> None:
             scratch = np.empty((self.sky.largest_patch, LANES))
@@ -119,7 +121,7 @@ class OffsetOperator:
         return np.where(self.active, offsets - means[label], 0)
 
     def _factorize(self, free: np.ndarray | None) -> np.ndarray:
-        inputs = self._fit, self._weight, self.sky.allowed, self.sky.polarized
+        inputs = self.sky_fit, self._weight, self.sky.allowed, self.sky.polarized
         return self.sky.summed(
             (self._weight.size, 3), lambda a, b, sums: sky_fit.factorize(*inputs, a, b, sums, free)
         )
@@ -131,7 +133,7 @@ class OffsetOperator:
 
         def add(first: int, last: int, sums: np.ndarray) -> None:
             scratch = np.empty((self.sky.largest_patch, *weighted.shape[1:]))
-            kernel(self._fit, weighted, first, last, scratch, sums)
+            kernel(self.sky_fit, weighted, first, last, scratch, sums)
 
         if in_lanes:
             return self.sky.summed(weighted.shape, add)

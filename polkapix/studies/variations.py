@@ -38,7 +38,7 @@ def _sky_model(nside: int, polarized: bool = True) -> dict[str, Any]:
 
 def _paper_settings(base: Config, changes: dict[str, Any]) -> Config:
     """The base's detectors, scan, seeds and resolutions, with the rest as the paper has it."""
-    settings = {
+    settings: dict[str, Any] = {
         "detector_table": None,
         "simulation": {
             "write_timelines": False,

@@ -7,10 +7,10 @@ import numpy as np
 
 from polkapix.analysis.linear.response import GainResponse, Probe
 from polkapix.analysis.linear.solving import equations, operator_of, respond
-from polkapix.solve.diagnostics import _mostly_cut
+from polkapix.solve.diagnostics import mostly_cut
 from polkapix.solve.entries import CALIBRATORS
 from polkapix.solve.iteration import Calibration, Solution
-from polkapix.solve.joint import _columns, _less_ring_terms, _Solver
+from polkapix.solve.joint import ABSORBED, RingSolver, design_columns, less_ring_terms
 from polkapix.solve.normal_equations import Design
 from polkapix.solve.offsets import Destriper
 from polkapix.solve.operator import OffsetOperator, in_lanes
@@ -22,18 +22,20 @@ from polkapix.solve.views import PixelView
 def joint_response(calibration: Calibration, solution: Solution) -> tuple[GainResponse, np.ndarray]:
     """With its columns by sorted entry, which are 0 in the pixels that are left out."""
     destriper, gains = replace(calibration.destriper, solver="cg"), solution.gains
-    solver, start = _Solver.of(destriper, solution.instrument), destriper.start(solution.offsets)
-    current, sky, x, values = _less_ring_terms(solver, calibration.calibrator, start)
+    solver, start = RingSolver.of(destriper, solution.instrument), destriper.start(solution.offsets)
+    current, sky, x, values = less_ring_terms(solver, calibration.calibrator, start)
     operator, unknowns = solver.operator, Unknowns(gains, current.templates)
     operator.remove_sky(values)
-    design = Design(_columns(operator, current, sky, x, values), gains.step, unknowns.by_gain)
+    design = Design(design_columns(operator, current, sky, x, values), gains.step, unknowns.by_gain)
     _, power = design.weighted_sums(operator, values)
     del values
     found = equations(destriper, operator, design, power)
     known = gains.covariance if solution.covariance is None else solution.covariance
     assert known is not None
     fitted = np.isfinite(np.diag(known)) & (power > 0)
-    covariance = unknowns.covariance(found.hessian, np.maximum(found.plain, 1e-11 * power), fitted)
+    covariance = unknowns.covariance(
+        found.hessian, np.maximum(found.plain, ABSORBED * power), fitted
+    )
     design.columns[np.repeat(~operator.used_pixels, np.diff(destriper.sky.entries.start))] = 0
     response = GainResponse("joint", np.nan_to_num(covariance), found.response, covariance)
     return response, design.columns
@@ -84,7 +86,7 @@ def spin_probe(
     moved: (baselines, detectors), how far the offsets follow each `per_detector` gain.
     """
     destriper = calibration.destriper
-    if calibration.method == "per_detector" and _mostly_cut(destriper.sky, solution):
+    if calibration.method == "per_detector" and mostly_cut(destriper.sky, solution):
         destriper = replace(destriper, sky=replace(destriper.sky, polarization_nside=None))
     left = Residuals.of(destriper, solution.instrument, solution.offsets)
     entries, operator, weight = left.entries, left.operator, left.weight

@@ -52,7 +52,7 @@ class SkyFreeSums:
             each.add(piece, values, sign)
 
     def subtract_sky(self, tables: Path, by_pixel: np.ndarray) -> None:
-        sky, fit = aligned_zeros(by_pixel.shape), self.operator._fit
+        sky, fit = aligned_zeros(by_pixel.shape), self.operator.sky_fit
         factors = fit.patch, fit.by_pixel, fit.by_patch
         lane_kernels.fit_sky(self.operator.sky.entries.pixels, *factors, by_pixel, sky)
 
