@@ -44,6 +44,7 @@ def test_the_independent_solution(reference_data, method, levels):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VARIATIONS)
 def test_a_variation_gives_the_clean_result(reference_data, clean, tmp_path, name):
     gains, sky = solved(

@@ -108,6 +108,7 @@ def scatter_over_errors(with_template):
     return scatter / np.mean([errors(f) for f in found], axis=0)
 
 
+@pytest.mark.slow
 def test_errors_match_the_scatter_of_many_skies():
     assert scatter_over_errors(with_template=True) == pytest.approx(1, abs=0.25)
 

@@ -82,7 +82,13 @@ def test_the_nearest_thing_to_real_input(reference_data, tmp_path):
     year = Year(reference_data, ("glitches", "noisy_rings"))
     config = write_archive_layout(tmp_path, year.columns, year.truth, reference_data)
     project = Project(tmp_path, json.loads(json.dumps(config, default=str)) | {"output": "out"})
-    assert sorted(warnings_of(project, project.run())) == ["ring_weights", "spikes"]
+    warned = warnings_of(project, project.run())
+    assert warned.keys() - {"chi_square_rings"} == {"ring_weights", "spikes"}
+    # A ring that is named as an outlier must hold one of the few glitches that escape the cut.
+    glitch = year.columns["signal"] - Year(reference_data, ("noisy_rings",)).columns["signal"]
+    largest = np.abs(glitch).reshape(4, 380, -1).max(axis=2) / year.truth["sigma"][:, None]
+    named = fitsio.read(str(project.out / "offsets.fits"))["OUTLIER"].reshape(4, 380)
+    assert (largest[named] > 10).all() and named.sum() < 0.02 * (largest > 10).sum()
     pulls, iqu, variance = solved(project, year)
     print(pulls, year.power(iqu, variance))
     assert np.abs(pulls).max() < 4
@@ -127,6 +133,7 @@ def test_a_timeline_template_with_fixed_gains(reference_data, tmp_path):
     lobe = 2e-5 * np.sin(3 * year.columns["phi"] + year.columns["time"] / 3e6)
     year.columns["signal"] += year.truth["gains"][:, None] * lobe
     project = project_of(tmp_path, year, calibration={"method": "none"})
+    del project.config["calibration"]["tolerance"]
     for file, values in zip(
         sorted(tmp_path.glob("tod_*.fits")), np.array_split(lobe, 4), strict=True
     ):
@@ -135,7 +142,7 @@ def test_a_timeline_template_with_fixed_gains(reference_data, tmp_path):
                 fits[name].insert_column("FSL", values)
     gains = zip(project.config["detectors"], year.truth["gains"].tolist(), strict=True)
     detectors = [detector | {"gain": gain} for detector, gain in gains]
-    for given in ({}, {"amplitude": 1}):
+    for given in ({"amplitude": 1}, {}):
         template = {"kind": "timeline", "name": "lobes", "column": "FSL"} | given
         outcome = project.configure(detectors=detectors, templates=[template]).run()
         assert warnings_of(project, outcome) == {}

@@ -127,9 +127,10 @@ def test_more_realizations_keep_the_old_ones(finished, tmp_path):
 
     other = Project(tmp_path / "other", monte_carlo=campaign | {"realizations": 5, "batch_size": 5})
     other.run("--until", "monte_carlo")
-    for made in other.out.glob("work/monte_carlo/*/public/monte_carlo/*"):
+    products = list(other.out.glob("work/monte_carlo/*/public/monte_carlo/*"))
+    assert len(products) == 5
+    for made in products:
         assert made.read_bytes() == (finished.out / "monte_carlo" / made.name).read_bytes()
-    assert made.suffix == ".csv"
 
     rows = finished.table("monte_carlo/gains.csv")
     alone = {"first_index": 3, "realizations": 1, "keep_offsets": True}

@@ -22,10 +22,10 @@ def test_all_studies_at_the_tiny_preset(tmp_path):
     }
     assert bias["dipoles alone", "total"] < 0.01 < bias["dipoles alone", "non_stationary"]
     residual = {
-        r["noise"]: float(r["TT ℓ 2–19 (over white noise)"])
+        r["noise"]: float(r["EE ℓ 2–19 (over white noise)"])
         for r in project.table("studies/noise/residual_power.csv")
     }
-    assert residual["alpha2_knee0.1"] > residual["white"]
+    assert residual["alpha2_knee0.1"] > 5 * residual["white"]
 
     assert not project.run().jobs
     project.configure(simulation={"seed": 2}).run()
