@@ -204,10 +204,9 @@ class Size:
 
     def solution(self, nsides: set[int], calibration_nside: int) -> Cost:
         maps = 8 * self.detectors * 12 * calibration_nside**2
-        # The checks may fit a lag and a bandpass on trial.
-        memory = (
-            self._solving_bytes(max(nsides), 1, False) + 2 * maps + 24 * self.entries(max(nsides))
-        )
+        # The checks may fit a lag and a bandpass on trial, partly in the room that templates have.
+        trial = (8 if self.terms.columns else 24) * self.entries(max(nsides))
+        memory = self._solving_bytes(max(nsides), 1, False) + 2 * maps + trial
         memory += sum(_TABLE_ENTRY_BYTES * self.entries(n) for n in nsides - {max(nsides)})
         # They solve for no short baselines, and hold only a few numbers for each.
         unused = _BASELINE_BYTES - 20 + self.terms.fitted * _BASELINE_FIT_BYTES
