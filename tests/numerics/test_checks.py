@@ -114,7 +114,6 @@ def test_sound_data_pass_and_keep_their_results(reference_data, effects):
 def test_at_most_one_of_twenty_sound_years_warns(reference_data, effects):
     years = (Year(reference_data, effects, seed=seed) for seed in range(1, 21))
     said = [with_warnings(polkapix.calibrate, year.rings())[1] for year in years]
-    print(effects, sum(map(bool, said)), "of 20 warn")
     assert sum(map(bool, said)) <= 1, said
 
 

@@ -177,7 +177,6 @@ CASES = [
 @pytest.mark.parametrize("case", CASES)
 def test_linear_is_full_given_the_same_noise(case, tmp_path):
     found, ours, theirs = differences(campaign_of(**case), tmp_path, case.get("nsides", [16])[-1])
-    print({name: round(float(value), 4) for name, value in found.items()})
     assert max(found.values()) < 0.02, found
     if "stage" not in case:
         errors = [[each.correlated_error for each in records] for records in (ours, theirs)]
@@ -260,7 +259,6 @@ def test_the_noise_has_the_statistics_of_the_full_method(model, tmp_path):
             np.hstack(list(over_pieces(tmp_path / "tables", nside, partial(powers, noise, nside))))
             for noise in (ours, theirs)
         )
-        print(a.mean(axis=1) / b.mean(axis=1))
         # 6,080 rings give each ratio a sampling error of 2%.
         assert a.mean(axis=1) / b.mean(axis=1) == pytest.approx(1, abs=0.08)
     if model != WHITE:

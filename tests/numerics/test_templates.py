@@ -7,6 +7,7 @@ import pytest
 
 import polkapix
 from polkapix.rings.ringset import RingSet
+from polkapix.solve.templates import gradient
 from polkapix.solve.views import RingView
 from tests.flight_year import Year, failed, with_warnings
 from tests.numerics.missions import NOISELESS, Mission
@@ -35,7 +36,6 @@ def test_the_instrument_comes_back(reference_data, seed):
     rings = year.rings(frequency_ghz=143)
     solution = polkapix.calibrate(rings, templates=year.templates)
     sky = polkapix.project(rings, solution)
-    print(year.gain_misses(solution), year.power(sky.iqu, sky.variance), pulls(year, solution))
     assert np.abs(year.gain_misses(solution)).max() < 1e-4
     assert year.power(sky.iqu, sky.variance).max() < 2.5
     assert np.abs(pulls(year, solution)).max() < 4
@@ -49,7 +49,6 @@ def test_without_noise(reference_data, seed):
     rings = year.rings(frequency_ghz=143, sigma=year.truth["sigma"].mean())
     solution = polkapix.calibrate(rings, templates=year.templates)
     sky = polkapix.project(rings, solution)
-    print(year.gain_misses(solution), year.power(sky.iqu, sky.variance))
     assert np.abs(year.gain_misses(solution)).max() < 5e-5
     assert year.power(sky.iqu, sky.variance).max() < 0.2
     coarse = polkapix.project(rings, solution, 8)
@@ -97,7 +96,6 @@ def test_the_amplitudes_scatter_as_their_errors_say(reference_data):
         parts = [solution.gains.value, *(f.amplitude for f in solution.templates.values())]
         found.append(np.concatenate(parts, axis=None))
     ratio = np.std(found, axis=0, ddof=1) / np.sqrt(np.diag(solution.covariance))[:32]
-    print(ratio.round(2))
     assert ratio == pytest.approx(np.ones(32), abs=0.25)
 
 
@@ -135,3 +133,10 @@ def test_a_total_power_detector_has_no_angle_and_an_unpolarized_sky_fixes_none()
     assert np.isnan(amplitude[4]) and np.abs(amplitude[:4]).max() < 1e-3
     with pytest.raises(polkapix.PolkapixError, match="cannot fix the template angle"):
         polkapix.calibrate(Mission.of(16, sky={"polarization": False}).rings(), templates=["angle"])
+
+
+def test_the_gradient_of_pixel_means_is_the_derivative_of_a_cubic():
+    cubic, edges = np.polynomial.Polynomial([0.3, -1, 0.2, 0.7]), np.arange(8) - 0.5
+    means = np.diff(cubic.integ()(edges))
+    found = [gradient._difference(means, i) / 2 for i in (2, 3, 4)]
+    assert found == pytest.approx(cubic.deriv()(np.arange(2, 5)), rel=1e-12)

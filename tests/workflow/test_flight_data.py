@@ -61,7 +61,6 @@ def test_a_fault_is_mended(reference_data, tmp_path, name):
     project = project_of(tmp_path, year := Year(reference_data, effects, spoil))
     assert words in warnings_of(project, project.run())[check]
     pulls, iqu, variance = solved(project, year)
-    print(name, pulls, year.chi_square(iqu, variance))
     assert np.abs(pulls).max() < 4
     assert year.chi_square(iqu, variance) == pytest.approx([1, 1, 1], abs=0.2)
     assert (project.column("detectors.csv", "spikes").sum() > 0) == (check == "spikes")
@@ -90,7 +89,6 @@ def test_the_nearest_thing_to_real_input(reference_data, tmp_path):
     named = fitsio.read(str(project.out / "offsets.fits"))["OUTLIER"].reshape(4, 380)
     assert (largest[named] > 10).all() and named.sum() < 0.02 * (largest > 10).sum()
     pulls, iqu, variance = solved(project, year)
-    print(pulls, year.power(iqu, variance))
     assert np.abs(pulls).max() < 4
     assert year.power(iqu, variance).max() < 2
 

@@ -16,6 +16,9 @@ from polkapix.solve.views import EntryView, PixelView
 from polkapix.sphere.pixels import nested_shift, pixel_centres
 from polkapix.sphere.resample import nside_of
 
+# Makes a difference of pixel means a derivative, to fourth order along it.
+_SHARPENING = 5 / 24
+
 
 class Gradient(Template):
     uses_sky = is_sky = True
@@ -52,6 +55,19 @@ class Gradient(Template):
 
 
 @kernel
+def _difference(values: np.ndarray, i: int) -> float:
+    """Between the two neighbours. The next two undo most of its smoothing, and of the pixel's.
+
+    Otherwise the fitted amplitude would suit the finest scales, and leave the others to a lag.
+    """
+    near = values[min(i + 1, values.size - 1)] - values[max(i - 1, 0)]
+    if not 2 <= i < values.size - 2:
+        return near
+    far = values[i + 2] - values[i - 2]
+    return near if np.isnan(far) else near + _SHARPENING * (2 * near - far)
+
+
+@kernel
 def _fill_face(
     values: np.ndarray, centres: np.ndarray, pixels: np.ndarray, gradient: np.ndarray
 ) -> None:
@@ -60,7 +76,7 @@ def _fill_face(
     for i in range(last + 1):
         for j in range(last + 1):
             up, down, right, left = min(i + 1, last), max(i - 1, 0), min(j + 1, last), max(j - 1, 0)
-            first, second = values[up, j] - values[down, j], values[i, right] - values[i, left]
+            first, second = _difference(values[:, j], i), _difference(values[i], j)
             if np.isnan(first + second):
                 continue
             aa = ab = bb = 0.0
