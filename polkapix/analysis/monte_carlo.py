@@ -144,7 +144,7 @@ class Campaign:
         coarse_nside: int | None = None,
     ) -> Realization:
         rings = self.noisy_rings(index, self.noise)
-        destriper, calibration = self.chain.stages(rings)
+        destriper, calibration = self.chain.stages(rings, layout=self.rings)
         solution = self.solved(destriper, calibration)
         error = correlated_error(calibration, solution)[1] if calibration else None
         record = self.record(index, solution, error, keep_offsets)

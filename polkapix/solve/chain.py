@@ -46,8 +46,10 @@ class Chain:
     tolerance: float = 1e-7
     max_iterations: int = 20
 
-    def stages(self, rings: RingSet) -> tuple[Destriper | None, Calibration | None]:
-        sort: Callable[[int], SortedEntries] = cache(partial(sort_by_pixel, rings))
+    def stages(
+        self, rings: RingSet, layout: RingSet | None = None
+    ) -> tuple[Destriper | None, Calibration | None]:
+        sort: Callable[[int], SortedEntries] = cache(partial(sort_by_pixel, rings, layout=layout))
         first, second = self.destriping, self.calibration
         destriper = first.on(sort(first.nside)) if first else None
         if second is None:

@@ -105,12 +105,15 @@ class SortedEntries:
         return geometry
 
 
-def sort_by_pixel(rings: RingSet, nside: int) -> SortedEntries:
-    """Degrade and sort in two passes, one to count and one to fill, holding a block at a time."""
-    coarse = rings.degraded(nside)
+def sort_by_pixel(rings: RingSet, nside: int, layout: RingSet | None = None) -> SortedEntries:
+    """Degrade and sort in two passes, one to count and one to fill, holding a block at a time.
+
+    layout: rings with the same entries, but for their signal, which cost less to read.
+    """
+    coarse, layout = rings.degraded(nside), layout or rings
     # Most rings have one entry in a coarse pixel, and these are counted without being degraded.
-    entries = None if rings.baselines.baseline_s else _sorted(coarse, rings)
-    entries = _sorted(coarse, coarse) if entries is None else entries
+    entries = None if rings.baselines.baseline_s else _sorted(coarse, layout)
+    entries = _sorted(coarse, layout.degraded(nside)) if entries is None else entries
     assert entries is not None
     return entries
 
