@@ -1,5 +1,6 @@
 """The satellite's orbital velocity as a table in time."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,15 +68,30 @@ class Velocity:
             step = _LINEAR_SPACING_S / 3
             grid = step * np.arange(np.floor(start / step), np.floor(stop / step) + 2)
             grid = grid[wide[np.clip(np.searchsorted(time, grid) - 1, 0, wide.size - 1)]]
-            added = cubic_interpolation(self.time, self.km_s, grid)
-            time, order = np.unique(np.concatenate([time, grid]), return_index=True)
-            km_s = np.concatenate([km_s, added])[order]
-        return Velocity(time, km_s @ rotation(self.frame, frame).T, frame)
+            grid = grid[time[np.searchsorted(time, grid).clip(max=time.size - 1)] != grid]
+            places, added = (
+                np.searchsorted(time, grid),
+                cubic_interpolation(self.time, self.km_s, grid),
+            )
+            time, km_s = np.insert(time, places, grid), _with_rows(km_s, places, added)
+        if (frame := frame_named(frame)) != self.frame:
+            km_s = km_s @ rotation(self.frame, frame).T
+        # There may be a row for each sample, and these have been checked.
+        part = copy(self)
+        vars(part).update(time=time, km_s=km_s, frame=frame)
+        return part
 
     def _rows(self, start: float, stop: float) -> slice:
         first = max(int(np.searchsorted(self.time, start, "right")) - 1, 0)
         last = int(np.searchsorted(self.time, stop)) + 1
         return slice(min(first, max(self.time.size - 2, 0)), max(last, 2))
+
+
+def _with_rows(table: np.ndarray, places: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`np.insert` along the first axis, by whole runs of rows, which is much faster."""
+    cuts, firsts = np.unique(places, return_index=True)
+    pairs = zip(np.split(rows, firsts), np.split(table, cuts), strict=True)
+    return np.concatenate([part for pair in pairs for part in pair])
 
 
 def _check_speed(speed: float) -> None:
