@@ -1,18 +1,19 @@
-# Four of Planck-HFI's 143 GHz bolometers, with the faults of flight data, thinned as the demo is.
+# Four of Planck-HFI's 143 GHz bolometers, with the faults of flight data, thinned to one ring in 15.
 # Noise, angles, efficiencies and time constants are the Planck Collaboration's figures, from the
 # instrument model of SRoll. The errors are made up, at the sizes that HFI found.
 output: results/flight
 
 # sigma keeps each bolometer's depth: at 180 Hz it is 756, 1156, 827 and 785 µK.
 detectors:
-  - {name: 143-1a, efficiency: 0.832, frequency_ghz: 143, sigma: 32.6e-6, gain: 1.05}
-  - {name: 143-1b, efficiency: 0.846, frequency_ghz: 143, sigma: 49.8e-6, gain: 0.95}
-  - {name: 143-3a, efficiency: 0.839, frequency_ghz: 143, sigma: 35.6e-6, gain: 0.96}
-  - {name: 143-3b, efficiency: 0.899, frequency_ghz: 143, sigma: 33.8e-6, gain: 1.04}
+  - {name: 143-1a, efficiency: 0.832, frequency_ghz: 143, sigma: 97.7e-6, gain: 1.05}
+  - {name: 143-1b, efficiency: 0.846, frequency_ghz: 143, sigma: 149.3e-6, gain: 0.95}
+  - {name: 143-3a, efficiency: 0.839, frequency_ghz: 143, sigma: 106.7e-6, gain: 0.96}
+  - {name: 143-3b, efficiency: 0.899, frequency_ghz: 143, sigma: 101.3e-6, gain: 1.04}
 
 simulation:
   seed: 1
-  scan: {ring_step: 15, sample_rate_hz: 5.0103}
+  # At the demo's 5 Hz, a pixel gets so few samples of a turn that slow drifts pass the prior.
+  scan: {ring_step: 15, sample_rate_hz: 45.0103}
   noise: {alpha: 1.5, f_knee: 0.22} # The bolometers' mean, which Monte Carlo campaigns take.
   # lag is each bolometer's slowest time constant, as if the faster ones had been deconvolved.
   focal_plane:
