@@ -61,11 +61,7 @@ def correlated_error(
     gains = solution.gains
     if calibration is None or calibration.method == "none":
         return np.full(len(gains.names), np.nan), gains.error
-    destriper = calibration.destriper
-    if calibration.method == "per_detector" and mostly_cut(destriper.sky, solution):
-        destriper = replace(destriper, sky=replace(destriper.sky, polarization_nside=None))
-    residuals = Residuals.of(destriper, solution.instrument, solution.offsets)
-    ratio = applied = spin_noise_ratio(residuals)
+    ratio = applied = spin_noise_ratio(calibration_residuals(calibration, solution))
     if solution.noise:
         return ratio, gains.error
     if calibration.method == "joint" and np.isfinite(ratio).any():
@@ -74,7 +70,15 @@ def correlated_error(
     return ratio, gains.error * np.sqrt(applied)[:, None]
 
 
-def mostly_cut(sky: SkyModel, solution: Solution) -> bool:
+def calibration_residuals(calibration: Calibration, solution: Solution) -> Residuals:
+    """Those in which the noise that disturbs the gains is measured."""
+    destriper = calibration.destriper
+    if calibration.method == "per_detector" and _mostly_cut(destriper.sky, solution):
+        destriper = replace(destriper, sky=replace(destriper.sky, polarization_nside=None))
+    return Residuals.of(destriper, solution.instrument, solution.offsets)
+
+
+def _mostly_cut(sky: SkyModel, solution: Solution) -> bool:
     """Whether Q and U can be told apart in too few of the pixels that fixed the gains."""
     operator = OffsetOperator(sky, solution.gains.weight(sky.entries.nside))
     return operator.used_pixels.sum() < sky.allowed.sum() / 2

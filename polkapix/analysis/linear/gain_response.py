@@ -7,14 +7,13 @@ import numpy as np
 
 from polkapix.analysis.linear.response import GainResponse, Probe
 from polkapix.analysis.linear.solving import equations, operator_of, respond
-from polkapix.solve.diagnostics import mostly_cut
+from polkapix.solve.diagnostics import calibration_residuals
 from polkapix.solve.entries import CALIBRATORS
 from polkapix.solve.iteration import Calibration, Solution
 from polkapix.solve.joint import ABSORBED, RingSolver, design_columns, less_ring_terms
 from polkapix.solve.normal_equations import Design
 from polkapix.solve.offsets import Destriper
 from polkapix.solve.operator import OffsetOperator, in_lanes
-from polkapix.solve.residuals import Residuals
 from polkapix.solve.unknowns import Unknowns
 from polkapix.solve.views import PixelView
 
@@ -85,10 +84,7 @@ def spin_probe(
     Realizations that make no map fit no sky to their noise, which would double their cost.
     moved: (baselines, detectors), how far the offsets follow each `per_detector` gain.
     """
-    destriper = calibration.destriper
-    if calibration.method == "per_detector" and mostly_cut(destriper.sky, solution):
-        destriper = replace(destriper, sky=replace(destriper.sky, polarization_nside=None))
-    left = Residuals.of(destriper, solution.instrument, solution.offsets)
+    left = calibration_residuals(calibration, solution)
     entries, operator, weight = left.entries, left.operator, left.weight
     column = entries.data["moving"].astype(float)
     levels = operator.remove_sky(column) / np.maximum(weight * operator.hits, 1e-300)
@@ -116,7 +112,7 @@ def spin_probe(
         del values
     other = operator.diagonal_of_z() if fits_sky else np.ones(len(entries))
     other *= column
-    shared, polarized = calibration.method == "joint", destriper.sky.polarized
+    shared, polarized = calibration.method == "joint", operator.sky.polarized
     white = weight * entries.ring_sums(column, other)
     return Probe(shared, polarized, along, white, by_gain), single[:, None]
 
