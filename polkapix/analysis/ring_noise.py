@@ -11,11 +11,11 @@ import numpy as np
 from polkapix.config.simulation import NoiseShape
 from polkapix.errors import PolkapixError
 from polkapix.kernels.compiled import inlined, kernel
+from polkapix.kernels.search import first_at_least
 from polkapix.kernels.threads import over_ranges
 from polkapix.rings.rings import Rings
 from polkapix.simulation.noise import POINTS_PER_KNEE_PERIOD, DetectorNoise, Drift, drift_path
 from polkapix.simulation.random import draw, fill_normal, uniform
-from polkapix.solve.entries import first_at_least
 
 _WIDEST_CIRCLE_RAD = 0.05
 _LEAST_TURN_POINTS = 32

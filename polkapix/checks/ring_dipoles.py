@@ -6,6 +6,7 @@ import numpy as np
 
 from polkapix.kernels.compiled import kernel
 from polkapix.kernels.lanes import LANES, QUAD, load, quad, store
+from polkapix.solve.entries import DATA
 from polkapix.solve.residuals import Residuals
 from polkapix.solve.sky_fit import span
 from polkapix.sphere.pixels import pixel_centres
@@ -33,7 +34,8 @@ class RingDipoles:
     def of(cls, residuals: Residuals) -> "RingDipoles":
         entries, sky = residuals.entries, residuals.operator.sky
         centres, used = pixel_centres(entries.pixels, entries.nside), residuals.operator.used_pixels
-        inputs = entries.geometry, entries.data, entries.start, centres, used, residuals.values
+        data = entries.data if entries.has_dipole else np.empty(0, DATA)
+        inputs = entries.geometry, data, entries.start, centres, used, residuals.values
         patches, count = sky.patches, len(entries.baselines)
         sums = sky.summed(
             (count, 4, 1, QUAD),
@@ -47,7 +49,9 @@ class RingDipoles:
         residual = weight * (sums[:, 4:7] - mean * residuals.sums[:, None] / hits)
         spread = weight[..., None] * (products - mean[:, None] * (mean / hits)[..., None])
         some = slice(None, None, -(-entries.pixels.size // _MOST_FITTED_PIXELS))
-        solar = np.linalg.lstsq(centres.T[some], entries.data["solar"][entries.start[:-1][some]])[0]
+        solar = np.zeros(3)
+        if entries.has_dipole:
+            solar = np.linalg.lstsq(centres.T[some], data["solar"][entries.start[:-1][some]])[0]
         known = (inverse > 0).all(axis=1) & residuals.operator.active
         return cls(solar, orbital, known, residual, spread)
 
@@ -85,7 +89,7 @@ def _add(
         x, y, z = centres[0, p], centres[1, p], centres[2, p]
         for e in span(start, p):
             row, hits = 4 * np.int64(geometry[e].segment), np.float64(geometry[e].hits)
-            r, m = residual[e], np.float64(data[e].moving)
+            r, m = residual[e], np.float64(data[e].moving) if data.size else 0.0
             terms = (
                 quad(1, x, y, z),
                 quad(r * x, r * y, r * z, m * x),

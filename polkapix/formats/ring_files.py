@@ -10,7 +10,7 @@ import numpy as np
 from polkapix.formats.archive import read_archive, write_archive
 from polkapix.rings.axis import fit_circle
 from polkapix.rings.joins import whole_rings
-from polkapix.rings.rings import Entries, Rings, concatenate, upgraded_table
+from polkapix.rings.rings import Entries, Rings, concatenate, narrowed, upgraded_table
 from polkapix.rings.ringset import RingSet
 from polkapix.timelines.detector import Detector
 
@@ -23,9 +23,7 @@ _MOST_HELD_BYTES = 1 << 26
 def write_rings(path: str | Path, detectors: Iterable[Rings]) -> None:
     content: dict[str, Any] = {}
     for rings in detectors:
-        entries = rings.entries
-        if entries.hits.max(initial=0) < 2**16:
-            entries = entries._replace(hits=entries.hits.astype(np.uint16))
+        entries = rings.entries._replace(hits=narrowed(rings.entries.hits))
         own = {name: getattr(rings, name) for name in _FIELDS} | entries._asdict()
         own |= {f"column {k}": values for k, values in enumerate(rings.columns.values())}
         if rings.segment is not None:

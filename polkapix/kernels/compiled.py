@@ -39,10 +39,18 @@ def kernel(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
-def inlined(function: Function) -> Function:
+def inlined(function: Function, **more: bool) -> Function:
     """Compile a helper into its callers, so that their loops vectorize."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **more}
     return cast(Function, numba.njit(function, **options, **_OPTIONS))  # type: ignore[call-overload]
+
+
+def borrowing(function: Function) -> Function:
+    """`inlined`, without counting its references to arrays, which can cost more than its work.
+
+    It must neither make an array nor return one.
+    """
+    return inlined(function, _nrt=False)
 
 
 def intrinsic(definition: Callable[..., Any]) -> Any:

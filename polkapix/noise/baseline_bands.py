@@ -13,9 +13,10 @@ from polkapix.noise.bands import Bands, on_grid
 from polkapix.noise.fit import SpectrumFit, fit_spectra
 from polkapix.rings.loudness import is_noiseless, relative_variances
 from polkapix.rings.window_noise import window_response
-from polkapix.solve.gains import Gains
+from polkapix.solve.iteration import Solution
+from polkapix.solve.model import Model
 from polkapix.solve.residuals import Residuals
-from polkapix.solve.short_baselines import add_by_segment, sample_intervals
+from polkapix.solve.short_baselines import sample_intervals
 
 _OCTAVES, _LEAST_PAIRS, _LEAST_OCTAVES = 13, 24, 3
 _FULL = 0.7
@@ -25,16 +26,12 @@ _RESOLVED = 16
 
 
 def measure_on_baselines(
-    residuals: Residuals, gains: Gains
+    residuals: Residuals, pilot: Solution
 ) -> dict[int, tuple[Bands, SpectrumFit]]:
-    """By detector, in units of its σ² in `gains`; nothing for one that has no noise to measure."""
-    entries, baselines, operator = residuals.entries, residuals.baselines, residuals.operator
-    assert entries.segment is not None
+    """By detector, in units of the pilot's σ²; nothing for one that has no noise to measure."""
+    baselines, operator, gains = residuals.baselines, residuals.operator, pilot.gains
     bounds, intervals = baselines.segment_bounds, sample_intervals(baselines)
-    sums, hits = np.zeros((2, bounds[-1]))
-    add_by_segment(entries.geometry, entries.segment, residuals.values, sums)
-    used = np.repeat(operator.used_pixels, np.diff(entries.start))
-    add_by_segment(entries.geometry, entries.segment, used, hits)
+    sums, hits = _level_sums(residuals, pilot)
     full = _FULL * np.floor(baselines.baseline_s / intervals + 0.01).clip(1)[baselines.detector]
     squares, pairs = _block_differences(sums, hits, bounds, full)
     bands = {}
@@ -64,6 +61,16 @@ def measure_on_baselines(
     return dict(
         zip(bands, zip(bands.values(), fit_spectra(list(bands.values())), strict=True), strict=True)
     )
+
+
+def _level_sums(residuals: Residuals, pilot: Solution) -> tuple[np.ndarray, np.ndarray]:
+    """By short baseline: Σ hits · residual, and the hits."""
+    entries, used = residuals.entries, residuals.operator.used_map
+    track, sky = entries.track, np.zeros((used.size, 4))
+    sky[entries.pixels, :3], sky[:, 3] = residuals.sky, used
+    values = Model(entries.baselines, pilot.instrument, pilot.offsets.relative).remainder(track)
+    track.subtract_sky(sky, values)
+    return track.level_sums(values), track.level_hits(used).astype(float)
 
 
 def _bands(

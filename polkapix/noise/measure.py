@@ -92,7 +92,7 @@ def measure_noise(destriper: Destriper, pilot: Solution) -> MeasuredNoise:
     weight = residuals.weight * (gains.sigma[baselines.detector] * gains.inverse) ** 2
     detectors = [DetectorNoise(name) for name in gains.names]
     if baselines.baseline_s:
-        measured = measure_on_baselines(residuals, gains)
+        measured = measure_on_baselines(residuals, pilot)
     else:
         measured = measure_on_rings(residuals, gains, destriper.max_steps)
     for d, found in measured.items():

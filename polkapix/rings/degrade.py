@@ -8,13 +8,15 @@ from polkapix.errors import PolkapixError
 from polkapix.kernels.compiled import kernel
 from polkapix.kernels.threads import ordered_map, over_ranges
 from polkapix.rings.cells import regrouped, turning
-from polkapix.rings.rings import Entries, Rings, bounds_of
+from polkapix.rings.rings import Entries, Rings, bounds_of, narrowed
 from polkapix.sphere.pixels import nested_shift
 
 
 def degrade(rings: Rings, nside: int) -> Rings:
     if nside == rings.nside:
-        hits = rings.entries.hits.astype(np.uint32, copy=False)
+        # Kernels then meet one type of hits for each kind of rings, and compile once.
+        hits = rings.entries.hits
+        hits = narrowed(hits) if rings.baseline_s else hits.astype(np.uint32, copy=False)
         return replace(rings, entries=rings.entries._replace(hits=hits))
     if nside > rings.nside:
         raise PolkapixError(f"nside {nside} is finer than the rings' {rings.nside}: lower it")

@@ -89,9 +89,11 @@ def _in_cells(both: Rings, table: np.ndarray, shift: np.ndarray) -> Rings:
     segment = both.segment
     if segment is not None:
         starts = grid_index(both.table["start"], both.baseline_s)
+        segment = segment.astype(np.uint32)
         segment[both.bounds[1] :] += np.uint32(starts[1] - starts[0])
     entries = both.entries._replace(signal=(both.entries.signal + shift).astype(np.float32))
-    return regrouped(replace(both, table=table, bounds=both.bounds[::2].copy(), entries=entries))
+    bounds = both.bounds[::2].copy()
+    return regrouped(replace(both, table=table, bounds=bounds, entries=entries, segment=segment))
 
 
 def _join_suspects(parts: np.ndarray, lone_pixels: np.ndarray, row: np.void) -> None:

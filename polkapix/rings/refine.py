@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from polkapix.kernels.compiled import kernel
-from polkapix.rings.cells import Cells, regrouped, turning
+from polkapix.rings.cells import condensed, empty_cells, turning
+from polkapix.rings.condense import Cells
 from polkapix.rings.rings import COUPLING_UNIT_K, Rings, concatenate
 from polkapix.rings.samples import Samples, usable
 from polkapix.rings.stretches import check_stretches, grid_index, place_on_grid
@@ -38,31 +39,31 @@ def refined(means: Rings, baseline_s: float, samples_of: Callable[[int], RingSam
 
 def _in_cells(ring: Rings, given: RingSamples) -> Rings:
     measure_windows(given.samples, ring.table[0])
-    each, step = Cells.empty(given.time.size, ring), ring.baseline_s or 1.0
+    each, step = empty_cells(given.time.size, ring), ring.baseline_s or 1.0
     first = grid_index(ring.table["start"], step)[0]
     count = _as_entries(given, ring.table["level"][0], step, first, each)
-    return regrouped(each.into(ring, np.array([0, count])))
+    return condensed(each, replace(ring, bounds=np.array([0, count])))
 
 
 @kernel
 def _as_entries(given: RingSamples, level: float, step: float, first: int, cells: Cells) -> int:
     """An entry for each usable sample, in time order."""
     (slot, signal, flag, located, has_dipole), time, columns, turn = given
-    (pixels, hits, signals, coss, sins, solars, movings, couplings), segment, means = cells
+    pixels, hits, coss, sins, segment, values = cells
     pixel, cos, sin, solar, moving, coupling = located
     out = np.uintp(0)
     for i in range(slot.size):
         if not usable(slot[i], flag[i], signal[i]):
             continue
-        pixels[out], hits[out], signals[out] = pixel[i], 1, signal[i] - level
+        pixels[out], hits[out], values[0, out] = pixel[i], 1, signal[i] - level
         coss[out] = cos[i] * turn.real - sin[i] * turn.imag
         sins[out] = sin[i] * turn.real + cos[i] * turn.imag
-        solars[out] = solar[i] if has_dipole else np.float32(0)
-        movings[out] = moving[i] if has_dipole else np.float32(0)
-        couplings[out] = np.rint(coupling[i] * (1 / COUPLING_UNIT_K)) if has_dipole else 0.0
+        if has_dipole:
+            values[1, out], values[2, out] = solar[i], moving[i]
+            values[3, out] = coupling[i] * (1 / COUPLING_UNIT_K)
         if segment.size:
             segment[out] = place_on_grid(time[i], step) - first
         for c in range(len(columns)):
-            means[c, out] = columns[c, i]
+            values[1 + 3 * has_dipole + c, out] = columns[c, i]
         out += np.uintp(1)
     return np.int64(out)  # type: ignore[return-value]

@@ -1,5 +1,6 @@
 """One detector's rings."""
 
+import mmap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -61,6 +62,7 @@ RING_ROW = np.dtype(
 )
 # A coupling under 3e-6 K fits in 16 bits, as finely as the solar dipole does in 32.
 COUPLING_UNIT_K = 1e-10
+_LEAST_MAPPED_ENTRIES = 1 << 16
 _FIELDS = tuple(RING_ROW.names or ())
 ADDITIVE_FIELDS = _FIELDS[_FIELDS.index("hits") :]
 
@@ -90,7 +92,7 @@ class Entries(NamedTuple):
 
     A ring has one entry in a pixel, unless it has short baselines or its angle turns; see `cells`.
     `signal` is less the ring's level. `solar`, `moving` and `coupling` are the terms of
-    `sphere.dipole.dipoles`, the last in COUPLING_UNIT_K. Files may hold `hits` in 16 bits.
+    `sphere.dipole.dipoles`, the last in COUPLING_UNIT_K. `hits` may have 16 bits or 32.
     """
 
     pixel: np.ndarray
@@ -106,6 +108,15 @@ class Entries(NamedTuple):
     def empty(cls, size: int, coupling: DTypeLike = np.int16) -> "Entries":
         kinds = np.int32, np.uint32, *[np.float32] * 5, coupling
         return cls(*(np.empty(size, kind) for kind in kinds))
+
+    @staticmethod
+    def no_dipole(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Zeros for the last three, in pages that take no memory while nothing writes to them."""
+        if size < _LEAST_MAPPED_ENTRIES:
+            return np.zeros(size, np.float32), np.zeros(size, np.float32), np.zeros(size, np.int16)
+        pages = mmap.mmap(-1, 10 * size, access=mmap.ACCESS_COPY)
+        solar, moving = np.frombuffer(pages, np.float32, 2 * size).reshape(2, size)
+        return solar, moving, np.frombuffer(pages, np.int16, size, 8 * size)
 
     def take(self, which: slice | np.ndarray) -> "Entries":
         return Entries(*(column[which] for column in self))
@@ -164,6 +175,13 @@ def joined_tables(tables: Sequence[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.empty(0, np.uint8), *as_bytes]).view(RING_ROW)
 
 
+def narrowed(counts: np.ndarray) -> np.ndarray:
+    """In 16 bits, if they fit."""
+    if counts.dtype == np.uint16:
+        return counts
+    return counts.astype(np.uint16 if counts.max(initial=0) < 2**16 else np.uint32)
+
+
 def bounds_of(sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 
@@ -179,6 +197,7 @@ def concatenate(blocks: Sequence[Rings]) -> Rings:
         )
     segments = [block.segment for block in blocks if block.segment is not None]
     fields = list(zip(*(block.entries for block in blocks), strict=True))
+    fields = fields if blocks[0].has_dipole else fields[:-3]
     bounds = bounds_of(np.concatenate([np.diff(block.bounds) for block in blocks]))
     entries = _in_one_buffer(bounds[-1], [np.result_type(*{a.dtype for a in f}) for f in fields])
     list(ordered_map(lambda k: np.concatenate(fields[k], out=entries[k]), range(len(fields))))
@@ -186,14 +205,14 @@ def concatenate(blocks: Sequence[Rings]) -> Rings:
         blocks[0],
         table=joined_tables([block.table for block in blocks]),
         bounds=bounds,
-        entries=entries,
+        entries=Entries(*entries, *(() if blocks[0].has_dipole else Entries.no_dipole(bounds[-1]))),
         segment=np.concatenate(segments) if segments else None,
         columns={name: np.concatenate([block.columns[name] for block in blocks]) for name in names},
     )
 
 
-def _in_one_buffer(size: int, kinds: Sequence[np.dtype]) -> Entries:
+def _in_one_buffer(size: int, kinds: Sequence[np.dtype]) -> list[np.ndarray]:
     """The system gives a large block in huge pages, which cost much less to touch."""
     starts = bounds_of(np.array([-(-size * kind.itemsize // 64) * 64 for kind in kinds]))
     buffer = np.empty(starts[-1], np.uint8)
-    return Entries(*(np.ndarray(size, kind, buffer, starts[k]) for k, kind in enumerate(kinds)))
+    return [np.ndarray(size, kind, buffer, starts[k]) for k, kind in enumerate(kinds)]

@@ -1,39 +1,43 @@
 """F for short baselines, and the steps of the conjugate gradient on it.
 
-There are nearly as many baselines as entries. So these go through time, where `sky_fit` goes
-through pixels: the vectors then stream, and each run is worked on while it is in the cache.
+These go through the track, where `sky_fit` goes through pixels. The vectors then stream, and each
+stretch is worked on while it is in the cache.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from polkapix.kernels.compiled import kernel
-from polkapix.kernels.lanes import QUAD, load, response, store
+from polkapix.kernels.compiled import borrowing, kernel
+from polkapix.kernels.lanes import QUAD, load, quad, store
 from polkapix.kernels.threads import over_ranges
 from polkapix.solve import baseline_prior
 from polkapix.solve.operator import OffsetOperator
 from polkapix.solve.ring_terms import Preconditioner
-from polkapix.solve.short_baselines import ShortBaselines, Track, add_hits
+from polkapix.solve.short_baselines import ShortBaselines
 from polkapix.solve.sky_fit import SkyFit, span
 from polkapix.solve.sky_model import SkyModel, aligned_zeros
+from polkapix.solve.stokes import inverse_2x2
+from polkapix.solve.track import Piece
+from polkapix.sphere.pixels import pixel_count
 
 _MOST_MAPS, _ENTRIES_PER_MAP_PIXEL = 16, 24
 
 
 class BaselineOperator(OffsetOperator):
-    """`rows` has one offset for each stretch. The sky's factors, and all by row, are its own."""
+    """All that is by ring, and the choice of pixels, are those of one offset for each stretch."""
 
     terms: ShortBaselines
 
     def __init__(self, sky: SkyModel, weight: np.ndarray, terms: ShortBaselines) -> None:
-        self.rows = OffsetOperator(sky, weight)
-        vars(self).update(vars(self.rows))
+        super().__init__(sky, weight)
+        self._track, self._pixels = terms.entries, sky.entries.pixels
+        # The sorted entries' rounding would otherwise leave some of the sky in Z.
+        _refit(self._track.pixel_moments(weight, np.empty(0)), self._pixels, self.sky_fit)
         self._used_hits = terms.hits
         if not (self.used_pixels.all() and self.active.all()):
-            self._used_hits = np.zeros(terms.size, np.float32)
-            add_hits(terms.track, self.used_pixels, self._used_hits)
+            self._used_hits = self._track.level_hits(self.used_map)
             self._used_hits *= terms.repeated(self.active)
         self.terms = terms.seeing(self._used_hits)
 
@@ -49,22 +53,36 @@ class BaselineOperator(OffsetOperator):
 
         With `kept`, the direction first becomes `image` plus that much of itself.
         """
-        runs, track, pixels = self.terms.runs, self.terms.track, self.sky.entries.pixels.size
-        count = min(max(track.pixel.size // (_ENTRIES_PER_MAP_PIXEL * pixels), 1), _MOST_MAPS)
-        cuts = np.searchsorted(runs["start"], np.arange(count + 1) * track.pixel.size // count)
-        maps, products = aligned_zeros((count, pixels, 1, QUAD)), np.empty(len(runs))
         turn = kept is not None, float(kept or 0), image
-
-        def coadd(first: int, last: int) -> None:
-            for k in range(first, last):
-                _coadd(runs[cuts[k] : cuts[k + 1]], track, self.weight, *turn, direction, maps[k])
-
-        over_ranges(coadd, count)
-        sky = (maps.sum(axis=0) if count > 1 else maps[0]).reshape(pixels, QUAD)
-        over_ranges(lambda a, b: _solve_sky(self.sky_fit, a, b, sky), self.sky.patches.size - 1)
-        inputs = track, self.terms.prior, self.weight, self._used_hits, sky, direction, image
-        over_ranges(lambda a, b: _image(runs[a:b], *inputs, products[a:b]), len(runs))
+        sky = self._fitted(lambda p, sums: _coadd_levels(p, self.weight, *turn, direction, sums))
+        terms, products = self.terms, np.zeros(self.weight.size)
+        inputs = terms.runs, terms.run_bounds, terms.prior, self.weight, self._used_hits, sky
+        self._track.over_pieces(lambda piece: _image(piece, *inputs, direction, image, products))
         return float(products.sum())
+
+    def _fitted(self, coadd: Callable[[Piece, np.ndarray], None]) -> np.ndarray:
+        """The sky as `Track.subtract_sky` takes it, from each piece's AᵀN⁻¹ times something."""
+        maps, sky, shares = self._scratch
+
+        def work(first: int, last: int) -> None:
+            for k in range(first, last):
+                for piece in shares[k]:
+                    coadd(piece, maps[k])
+
+        over_ranges(work, len(maps))
+        solve = partial(_solve_sky, self.sky_fit, self._pixels, maps, sky)
+        over_ranges(solve, self.sky.patches.size - 1)
+        return sky
+
+    @cached_property
+    def _scratch(self) -> tuple[np.ndarray, np.ndarray, list[list[Piece]]]:
+        """Sums for each share of the pieces, which depend on the data alone, and room for a sky."""
+        npix, size = pixel_count(self._track.nside), len(self._track)
+        count = min(max(size // (_ENTRIES_PER_MAP_PIXEL * npix), 1), _MOST_MAPS)
+        shares: list[list[Piece]] = [[] for _ in range(count)]
+        for piece in self._track.pieces:
+            shares[piece.start * count // (size + 1)].append(piece)
+        return aligned_zeros((count, npix, 1, QUAD)), aligned_zeros((npix, QUAD)), shares
 
     def advance(
         self,
@@ -100,13 +118,20 @@ class BaselineOperator(OffsetOperator):
         return factors
 
     def remove_sky(self, values: np.ndarray, sky: np.ndarray | None = None) -> np.ndarray:
-        self.rows.remove_sky(values, sky)
-        sums = self.terms.summed(values)
+        fitted = self._fitted(lambda p, sums: _coadd_values(p, self.weight, values[p.place], sums))
+        self._track.subtract_sky(fitted, values)
+        if sky is not None:
+            sky[:] = fitted[self._pixels, :3]
+        sums = self._track.level_sums(values)
         _scale_rows(self.terms.bounds, self.weight, sums)
         return sums
 
-    def diagonal_of_z(self) -> np.ndarray:
-        return self.rows.diagonal_of_z()
+    def subtract(self, x: np.ndarray, values: np.ndarray) -> None:
+        self._track.subtract_levels(np.ascontiguousarray(x), values)
+
+    def column_sums(self, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+        sums = [[self._track.ring_sums(c, each) for each in (values, c)] for c in columns.T]
+        return np.transpose(sums)
 
     @property
     def amplitude_groups(self) -> np.ndarray:
@@ -132,9 +157,37 @@ def by_columns(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> n
 
 
 @kernel
-def _coadd(
-    runs: np.ndarray,
-    track: Track,
+def _refit(moments: np.ndarray, pixels: np.ndarray, fit: SkyFit) -> None:
+    _, _, patch, by_pixel, by_patch = fit
+    for g in range(patch.size - 1):
+        qq = qu = uu = 0.0
+        for p in span(patch, g):
+            if by_pixel[p, 0]:
+                own = moments[pixels[p]]
+                by_pixel[p, 0], by_pixel[p, 1], by_pixel[p, 2] = 1 / own[3], own[0], own[1]
+                qq, qu, uu = qq + own[4], qu + own[5], uu + own[6]
+        if by_patch[g, 0]:
+            by_patch[g, 0], by_patch[g, 1], by_patch[g, 2] = inverse_2x2(qq, qu, uu)
+
+
+@borrowing
+def _add_entry(piece: Piece, e: int, level: float, sums: np.ndarray) -> None:
+    efficiency, _, pixel, hits, cos, sin = piece.pointing
+    p, response = np.uint32(pixel[e]), quad(1, efficiency * cos[e], efficiency * sin[e], 0)
+    store(sums, p, load(sums, p) + (level * hits[e]) * response)
+
+
+@kernel
+def _coadd_values(piece: Piece, weight: np.ndarray, values: np.ndarray, sums: np.ndarray) -> None:
+    for r in range(piece.levels.size - 1):
+        own = weight[piece.first + r]
+        for e in span(piece.pointing.bounds, r):
+            _add_entry(piece, e, own * values[e] if own else 0.0, sums)
+
+
+@kernel
+def _coadd_levels(
+    piece: Piece,
     weight: np.ndarray,
     turns: bool,
     kept: float,
@@ -142,56 +195,74 @@ def _coadd(
     direction: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    geometry, pixel = track
-    for run in runs:
-        for s in range(np.uintp(run.first), np.uintp(run.last if turns else run.first)):
-            direction[s] = towards[s] + kept * direction[s]
-        own = weight[run.row]
-        for e in range(np.uintp(run.start), np.uintp(run.stop)):
-            level = own * direction[geometry[e].segment]
-            store(sums, pixel[e], load(sums, pixel[e]) + level * response(geometry, e))
+    for r in range(piece.levels.size - 1):
+        own = weight[piece.first + r]
+        if not own:
+            continue
+        if turns:
+            for s in span(piece.levels, r):
+                direction[s] = towards[s] + kept * direction[s]
+        levels = direction[piece.levels[r] :]
+        for e in span(piece.pointing.bounds, r):
+            _add_entry(piece, e, own * levels[piece.segment[e]], sums)
 
 
 @kernel
-def _solve_sky(fit: SkyFit, first: int, last: int, sky: np.ndarray) -> None:
-    """In place, from each pixel's sums to its I, Q and U; 0 if it is left out."""
+def _solve_sky(
+    fit: SkyFit, pixels: np.ndarray, maps: np.ndarray, sky: np.ndarray, first: int, last: int
+) -> None:
+    """From the maps' sums, which it clears. Pixels that are left out keep their zeros."""
     _, _, patch, by_pixel, by_patch = fit
     for g in range(first, last):
         patch_q = patch_u = 0.0
         for p in span(patch, g):
+            at, sum_i, sum_q, sum_u = np.uintp(pixels[p]), 0.0, 0.0, 0.0
+            for k in range(len(maps)):
+                sum_i, sum_q = sum_i + maps[k, at, 0, 0], sum_q + maps[k, at, 0, 1]
+                sum_u += maps[k, at, 0, 2]
+                maps[k, at, 0, 0] = maps[k, at, 0, 1] = maps[k, at, 0, 2] = 0
             if by_pixel[p, 0]:
-                patch_q += sky[p, 1] - by_pixel[p, 1] * sky[p, 0]
-                patch_u += sky[p, 2] - by_pixel[p, 2] * sky[p, 0]
+                sky[at, 0] = by_pixel[p, 0] * sum_i
+                patch_q += sum_q - by_pixel[p, 1] * sum_i
+                patch_u += sum_u - by_pixel[p, 2] * sum_i
         q = by_patch[g, 0] * patch_q + by_patch[g, 1] * patch_u
         u = by_patch[g, 1] * patch_q + by_patch[g, 2] * patch_u
         for p in span(patch, g):
-            i = by_pixel[p, 0] * sky[p, 0] - by_pixel[p, 1] * q - by_pixel[p, 2] * u
-            sky[p, 0], sky[p, 1], sky[p, 2] = (i, q, u) if by_pixel[p, 0] else (0.0, 0.0, 0.0)
+            if by_pixel[p, 0]:
+                at = np.uintp(pixels[p])
+                sky[at, 0] -= by_pixel[p, 1] * q + by_pixel[p, 2] * u
+                sky[at, 1], sky[at, 2], sky[at, 3] = q, u, 1
 
 
 @kernel
 def _image(
+    piece: Piece,
     runs: np.ndarray,
-    track: Track,
+    run_bounds: np.ndarray,
     prior: baseline_prior.Prior,
     weight: np.ndarray,
-    hits: np.ndarray,
+    level_hits: np.ndarray,
     sky: np.ndarray,
     direction: np.ndarray,
     image: np.ndarray,
     products: np.ndarray,
 ) -> None:
-    geometry, pixel = track
-    for k, run in enumerate(runs):
-        own, scale = slice(run.first, run.last), weight[run.row]
-        for s in range(np.uintp(run.first), np.uintp(run.last)):
-            image[s] = scale * hits[s] * direction[s]
-        for e in range(np.uintp(run.start), np.uintp(run.stop)):
-            entry, p = geometry[e], pixel[e]
-            seen = entry.hits * sky[p, 0] + entry.hits_q * sky[p, 1] + entry.hits_u * sky[p, 2]
-            image[entry.segment] -= scale * seen
-        baseline_prior.add_precision(prior, run.detector, scale, direction[own], image[own])
-        products[k] = _product(direction[own], image[own])
+    (efficiency, bounds, pixel, hits, cos, sin), segment = piece.pointing, piece.segment
+    for r in range(bounds.size - 1):
+        row = piece.first + r
+        if run_bounds[row] == run_bounds[row + 1]:
+            continue
+        scale, levels = weight[row], image[piece.levels[r] :]
+        for s in span(piece.levels, r):
+            image[s] = scale * level_hits[s] * direction[s]
+        for e in span(bounds, r):
+            p = np.uint32(pixel[e])
+            seen = sky[p, 0] + efficiency * (cos[e] * sky[p, 1] + sin[e] * sky[p, 2])
+            levels[segment[e]] -= scale * hits[e] * seen
+        for k in span(run_bounds, row):
+            own = slice(runs[k].first, runs[k].last)
+            baseline_prior.add_precision(prior, runs[k].detector, scale, direction[own], image[own])
+            products[row] += _product(direction[own], image[own])
 
 
 @kernel

@@ -20,6 +20,7 @@ from polkapix.solve.short_baselines import ShortBaselines
 from polkapix.solve.sky_model import SkyModel
 from polkapix.solve.solvers import Cholesky, conjugate_gradient
 from polkapix.solve.stokes import MAX_CONDITION
+from polkapix.solve.track import Track, TrackView
 from polkapix.sphere.pixels import nested_shift
 
 if TYPE_CHECKING:
@@ -97,21 +98,29 @@ def map_covariance(
     inverse, count = np.linalg.inv(normal[solved]), solved.size
 
     pixel_of = np.repeat(np.arange(len(normal)), np.diff(entries.start))
-    mapped, own = entries, destriper.sky.entries
-    if own.nside > entries.nside and _has_split_cells(entries):
+    own = destriper.sky.entries
+    if isinstance(terms := destriper.terms, ShortBaselines):
+        baseline, segment, hits, pixel, *polarization = _along_track(entries.track)
+        per_hit, response = weight[baseline], np.column_stack([hits > 0, *polarization])[:, :size]
+        pixel_of, shape = np.searchsorted(entries.pixels, pixel), (terms.size, hits.size)
+        to_segments = _sparse(hits.astype(float), segment, np.arange(hits.size), shape)
+    elif own.nside > entries.nside and _has_split_cells(entries):
         # No fine entry belongs to any one of a coarse cell's, so the fine ones are mapped.
-        mapped, (per_hit, response) = own, _pointing(own, weight, size)
+        per_hit, response = _pointing(own, weight, size)
+        to_segments = _hits_by_segment(destriper, own)
         coarse = np.searchsorted(
             entries.pixels, own.pixels >> nested_shift(own.nside, entries.nside)
         )
         pixel_of = np.repeat(coarse, np.diff(own.start))
+    else:
+        to_segments = _hits_by_segment(destriper, entries)
     used = np.flatnonzero(np.isin(pixel_of, solved))
     place = np.searchsorted(solved, pixel_of[used])
     share = per_hit[used, None] * np.einsum("ei,eij->ej", response[used], inverse[place])
     column = place[:, None] + count * np.arange(size)
-    to_map = _sparse(share, np.repeat(used, size), column, (len(mapped), size * count))
-    transfer = _hits_by_segment(destriper, mapped) @ to_map
-    solve, terms = _solver(destriper, operator, size * count), operator.terms
+    to_map = _sparse(share, np.repeat(used, size), column, (pixel_of.size, size * count))
+    transfer = to_segments @ to_map
+    solve = _solver(destriper, operator, size * count)
     matrix = _by_columns(transfer, lambda c: transfer.T @ terms.levels(solve(terms.totals(c))))
     diagonal = np.arange(count)
     matrix.reshape(size, count, size, count)[:, diagonal, :, diagonal] += inverse
@@ -128,19 +137,26 @@ def _pointing(
     return weight[geometry["segment"]], sums / sums[:, :1].astype(float)
 
 
+def _along_track(track: Track) -> list[np.ndarray]:
+    """By entry: its stretch, short baseline, hits, pixel, and two polarization weights."""
+
+    def arrays(view: TrackView) -> tuple[np.ndarray, ...]:
+        labels = view.baseline, view.segments(track.baselines)
+        return *labels, view.hits, view.pixel_runs[0], *view.polarization
+
+    return [np.concatenate(each) for each in zip(*track.over_views(arrays), strict=True)]
+
+
 def _has_split_cells(entries: SortedEntries) -> bool:
     """Whether angles alone set some entries of one ring and pixel apart."""
     repeated = np.diff(entries.geometry["segment"]) == 0
     repeated[entries.start[1:-1] - 1] = False
-    return entries.segment is None and bool(repeated.any())
+    return bool(repeated.any())
 
 
 def _hits_by_segment(destriper: Destriper, entries: SortedEntries) -> "sparse.csc_array":
     """(segments, entries). A coarse entry can span several segments, which finer ones show."""
     own, terms = destriper.sky.entries, destriper.terms
-    if isinstance(terms, ShortBaselines) and entries.segment is not None:
-        hits, shape = entries.geometry["hits"].astype(float), (terms.size, len(entries))
-        return _sparse(hits, entries.segment, np.arange(len(entries)), shape)
     if terms.baseline_of.size == len(own.baselines) or own.nside <= entries.nside:
         geometry = replace(destriper, sky=SkyModel(entries)).terms.geometry
         entry = np.arange(len(entries))

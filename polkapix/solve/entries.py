@@ -1,24 +1,28 @@
 """The entries of all detectors' rings, sorted by pixel: what offsets and gains are solved on."""
 
-from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from polkapix.errors import PolkapixError, listing
 from polkapix.kernels.compiled import inlined, kernel
 from polkapix.kernels.prefetch import prefetch, upcoming
+from polkapix.kernels.search import first_at_least
 from polkapix.kernels.threads import ordered_map, over_ranges
 from polkapix.progress import progress
+from polkapix.rings.cells import without_baselines
 from polkapix.rings.rings import COUPLING_UNIT_K, Entries, Rings, bounds_of
 from polkapix.rings.ringset import Baselines, RingSet
 from polkapix.solve.circles import circle_bases
+from polkapix.solve.entry_table import EntryTable, Result
 from polkapix.solve.harmonics import arc_of
-from polkapix.solve.views import PixelView, segments_of
+from polkapix.solve.sky_fit import pixel_moments
+from polkapix.solve.track import Stretches, Track
+from polkapix.solve.views import PixelView
 from polkapix.sphere.pixels import nested_shift, pixel_count
 
 # The solver reads GEOMETRY at every step, and DATA once. hits_q and hits_u are the sums of ε cos 2ψ
@@ -26,6 +30,7 @@ from polkapix.sphere.pixels import nested_shift, pixel_count
 # `ring_terms` cuts that in parts.
 GEOMETRY = np.dtype([("hits", "<f4"), ("hits_q", "<f4"), ("hits_u", "<f4"), ("segment", "<u4")])
 DATA = np.dtype([("signal", "<f4"), ("solar", "<f4"), ("moving", "<f4"), ("coupling", "<f4")])
+_DATA_WITHOUT_DIPOLE = np.dtype([("signal", "<f4")])
 
 # How much of the terms (solar, moving, coupling) each calibrator holds.
 CALIBRATORS = {
@@ -36,16 +41,14 @@ CALIBRATORS = {
 # A view's temporary arrays stay in the cache.
 _VIEW_ENTRIES = 1 << 17
 
-Result = TypeVar("Result")
-
 
 @dataclass(frozen=True)
-class SortedEntries:
+class SortedEntries(EntryTable):
     """pixels[p] has the entries start[p]:start[p + 1], in the order of their baselines.
 
     efficiency: by detector.
     columns: (len(column_names), entries), the further means that the rings carry.
-    segment: each entry's place among all short baselines, if the rings have those.
+    stretches: with short baselines, the rings' own entries. The sorted ones know of no baselines.
     """
 
     nside: int
@@ -60,37 +63,39 @@ class SortedEntries:
     data: np.ndarray = field(repr=False)
     column_names: tuple[str, ...]
     columns: np.ndarray = field(repr=False)
-    segment: np.ndarray | None = field(default=None, repr=False)
+    stretches: tuple[Stretches, ...] = field(default=(), repr=False)
 
     def __len__(self) -> int:
         return self.geometry.size
 
     def over_views(self, function: Callable[[PixelView], Result]) -> Iterator[Result]:
-        """The function's result for each range of pixels, in their order, computed on threads."""
         size = max(_VIEW_ENTRIES, 4 * len(self.baselines))
         cuts = np.unique(np.searchsorted(self.start, [*range(0, len(self), size), len(self)]))
         columns = dict(zip(self.column_names, self.columns, strict=True))
 
         def apply(pixels: tuple[int, int]) -> Result:
             own = self.pixels[slice(*pixels)], self.start[pixels[0] : pixels[1] + 1]
-            view = PixelView(self.nside, *own, self.geometry, self.data, columns, self.segment)
-            return function(view)
+            return function(PixelView(self.nside, *own, self.geometry, self.data, columns))
 
         return ordered_map(apply, pairwise(cuts.tolist()))
 
-    def fill(self, function: Callable[[PixelView, np.ndarray], object], out: np.ndarray) -> None:
-        """Have `function(view, its rows of out)` write a value, or a row, for every entry."""
-        deque(self.over_views(lambda view: function(view, out[view.place])), maxlen=0)
-
     def ring_sums(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Σ hits · first · second over each baseline's entries."""
-
         def sums_in(view: PixelView) -> np.ndarray:
             part, sums = view.place, np.zeros(len(self.baselines))
             _ring_sums(self.geometry[part], first[part], second[part], sums)
             return sums
 
         return sum(self.over_views(sums_in), np.zeros(len(self.baselines)))
+
+    def pixel_moments(self, weight: np.ndarray, values: np.ndarray) -> np.ndarray:
+        sums = np.zeros((pixel_count(self.nside), 9))
+        inputs = self.geometry, self.pixels, self.start, weight, values, sums
+        over_ranges(partial(pixel_moments, *inputs), self.pixels.size)
+        return sums
+
+    @cached_property
+    def track(self) -> Track:
+        return Track(self.nside, self.polarized, self.baselines, self.column_names, self.stretches)
 
     @cached_property
     def arc_geometry(self) -> np.ndarray:
@@ -111,11 +116,21 @@ def sort_by_pixel(rings: RingSet, nside: int, layout: RingSet | None = None) -> 
     layout: rings with the same entries, but for their signal, which cost less to read.
     """
     coarse, layout = rings.degraded(nside), layout or rings
+    if rings.baselines.baseline_s:
+        return _with_stretches(coarse.in_memory())
     # Most rings have one entry in a coarse pixel, and these are counted without being degraded.
-    entries = None if rings.baselines.baseline_s else _sorted(coarse, layout)
+    entries = _sorted(coarse, layout)
     entries = _sorted(coarse, layout.degraded(nside)) if entries is None else entries
     assert entries is not None
     return entries
+
+
+def _with_stretches(rings: RingSet) -> SortedEntries:
+    plain = rings.mapped(lambda _, block: without_baselines(block))
+    entries = _sorted(plain, plain)
+    assert entries is not None
+    blocks = (Stretches.of(*block, entries.column_names) for block in rings.blocks())
+    return replace(entries, stretches=tuple(blocks))
 
 
 def _counts(rings: RingSet, nside: int) -> tuple[np.ndarray, dict[int, int]]:
@@ -132,14 +147,14 @@ def _counts(rings: RingSet, nside: int) -> tuple[np.ndarray, dict[int, int]]:
 
 def _sorted(rings: RingSet, counted: RingSet) -> SortedEntries | None:
     """None if the finer rings that were counted did not foretell these."""
-    nside, baselines = rings.nside, rings.baselines
+    nside = rings.nside
     (cursor, sizes), npix = _counts(counted, nside), pixel_count(nside)
     pixels = np.flatnonzero(cursor)
     start = bounds_of(cursor[pixels])
     cursor[pixels] = start[:-1]
-    geometry, data = np.empty(start[-1], GEOMETRY), np.empty(start[-1], DATA)
+    geometry = np.empty(start[-1], GEOMETRY)
+    data = np.empty(start[-1], DATA if rings.has_dipole else _DATA_WITHOUT_DIPOLE)
     names, columns = None, np.empty((0, start[-1]), np.float32)
-    segment = np.empty(start[-1], np.uint32) if baselines.baseline_s else None
     for first, block in progress(rings.blocks(), "sorting rings by pixel"):
         if block.bounds[-1] != sizes[first]:
             return None
@@ -154,8 +169,8 @@ def _sorted(rings: RingSet, counted: RingSet) -> SortedEntries | None:
         further = np.array([block.columns[name] for name in names], np.float32)
         source = block.entries, further.reshape(len(names), block.bounds[-1]), block.bounds
         labels = first, float(block.detector.efficiency)
-        own = segments_of(block, baselines, np.arange(first, first + len(block)))
-        arguments: tuple[Any, ...] = *source, own, *labels, cursor, geometry, data, columns, segment
+        target = geometry, data.view(np.float32), columns
+        arguments: tuple[Any, ...] = *source, *labels, cursor, *target
         over_ranges(partial(_fill, *arguments), npix)
     return SortedEntries(
         nside=nside,
@@ -170,17 +185,7 @@ def _sorted(rings: RingSet, counted: RingSet) -> SortedEntries | None:
         data=data,
         column_names=names or (),
         columns=columns,
-        segment=segment,
     )
-
-
-@inlined
-def first_at_least(pixel: np.ndarray, low: int, high: int, value: int) -> int:
-    """Where `value` falls in the sorted pixel[low:high]: threads own ranges of pixels."""
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if pixel[middle] < value else (low, middle)
-    return np.uintp(low)  # type: ignore[return-value]
 
 
 @kernel
@@ -206,18 +211,17 @@ def _fill(
     entries: Entries,
     further: np.ndarray,
     bounds: np.ndarray,
-    own_segment: np.ndarray | None,
     first_baseline: int,
     efficiency: float,
     cursor: np.ndarray,
     geometry: np.ndarray,
     data: np.ndarray,
     columns: np.ndarray,
-    segment: np.ndarray | None,
     low: int,
     high: int,
 ) -> None:
     pixel, hits, signal, cos, sin, solar, moving, coupling = entries
+    words = data.size // max(geometry.size, 1)
     for r in range(bounds.size - 1):
         for i in range(
             first_at_least(pixel, bounds[r], bounds[r + 1], low),
@@ -225,23 +229,21 @@ def _fill(
         ):
             soon = cursor[np.uintp(upcoming(pixel, i))]
             prefetch(geometry, soon)
-            prefetch(data, soon)
-            if segment is not None:
-                prefetch(segment, soon)
+            prefetch(data, words * soon)
             place = np.uintp(cursor[np.uintp(pixel[i])])
             cursor[np.uintp(pixel[i])] += 1
-            where, what = geometry[place], data[place]
+            where, at = geometry[place], place * np.uintp(words)
             where.segment, where.hits = first_baseline + r, hits[i]
             where.hits_q, where.hits_u = (
                 efficiency * hits[i] * cos[i],
                 efficiency * hits[i] * sin[i],
             )
-            what.signal, what.solar = signal[i], solar[i]
-            what.moving, what.coupling = moving[i], coupling[i] * COUPLING_UNIT_K
+            data[at] = signal[i]
+            if words > 1:
+                data[at + np.uintp(1)], data[at + np.uintp(2)] = solar[i], moving[i]
+                data[at + np.uintp(3)] = coupling[i] * COUPLING_UNIT_K
             for k in range(len(columns)):
                 columns[k, place] = further[k, i]
-            if segment is not None and own_segment is not None:
-                segment[place] = own_segment[i]
 
 
 @inlined

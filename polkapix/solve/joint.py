@@ -23,7 +23,7 @@ from polkapix.solve.offsets import Destriper, Offsets
 from polkapix.solve.operator import OffsetOperator
 from polkapix.solve.solvers import Cholesky, conjugate_gradient
 from polkapix.solve.unknowns import Unknowns
-from polkapix.solve.views import PixelView
+from polkapix.solve.views import TableView
 from polkapix.sphere.resample import nside_of
 
 # A change of an amplitude counts as the change of a gain that moves a signal of this size as far.
@@ -122,7 +122,7 @@ class RingSolver:
     def offsets(self, b: np.ndarray, start: np.ndarray) -> np.ndarray:
         if self.dense:
             return self.dense.solve(b)
-        start = start if self.current.moved is None else start + self.current.moved
+        start = start + (0 if self.current.moved is None else self.current.moved)
         return self.destriper.solve(self.operator, b, start).x
 
     def equations(self, design: Design, power: np.ndarray) -> Equations:
@@ -155,7 +155,7 @@ def less_ring_terms(
     The ring terms are solved anew, since the calibration's nside and mask may not be destriping's.
     """
     operator, current = solver.operator, solver.current
-    entries = operator.sky.entries
+    entries = operator.terms.entries
     model = Model(entries.baselines, current, dipole=CALIBRATORS[calibrator])
     values, sky = model.remainder(entries), None
     remade = any(each.template.uses_sky for each in current.templates)
@@ -165,9 +165,12 @@ def less_ring_terms(
             values = Model(entries.baselines, current).remainder(entries)
         operator.subtract(x, values)
         settled = current.smooth_nside if current.change < _SETTLED else None
-        sky = current_sky(operator.sky, operator.weight * operator.active, values, settled)
+        moments = entries.pixel_moments(operator.weight * operator.active, values)
         del values
-        learnt = (replace(f, learnt=f.template.learn(entries, sky.iqu)) for f in current.templates)
+        sky = current_sky(moments, operator.sky.qu_nside, operator.sky.mask, settled)
+        del moments
+        seen = operator.sky.entries, sky.iqu
+        learnt = (replace(f, learnt=f.template.learn(*seen)) for f in current.templates)
         current = replace(current, templates=tuple(learnt), sky=sky.iqu)
         values = replace(model, instrument=current).remainder(entries)
     operator.subtract(x, values)
@@ -182,17 +185,16 @@ def design_columns(
     residual: np.ndarray,
 ) -> np.ndarray:
     """A gain's column is all that it multiplies: the signal less the ring terms and the noise."""
-    entries, free = operator.sky.entries, [fitted for fitted in current.templates if fitted.is_free]
+    entries, free = operator.terms.entries, [each for each in current.templates if each.is_free]
     regressors = [fitted.template.regressors(entries, sky, fitted.learnt) for fitted in free]
-    segment, levels = operator.terms.segment, operator.terms.levels(x)
-    scale = current.gains.inverse
+    levels, scale = operator.terms.levels(x), current.gains.inverse
 
-    def fill(view: PixelView, out: np.ndarray) -> None:
+    def fill(view: TableView, out: np.ndarray) -> None:
         _gain_column(
             view.signal,
             view.baseline,
             scale,
-            segment[view.place],
+            operator.terms.segments(view),
             levels,
             residual[view.place],
             out,

@@ -7,13 +7,12 @@ import numpy as np
 
 from polkapix.errors import PolkapixError
 from polkapix.kernels.compiled import kernel
-from polkapix.kernels.prefetch import prefetch, upcoming
 from polkapix.kernels.threads import over_ranges
 from polkapix.progress import progress
 from polkapix.rings.degrade import degrade
-from polkapix.rings.rings import Entries, Rings
+from polkapix.rings.rings import Rings
 from polkapix.rings.ringset import Baselines, RingSet
-from polkapix.solve.entries import first_at_least
+from polkapix.solve.coadd import SUMS, Pointing, coadd
 from polkapix.solve.iteration import Solution
 from polkapix.solve.model import Model, Subtraction
 from polkapix.solve.stokes import inverse_2x2, well_conditioned
@@ -68,7 +67,7 @@ def project_rings(
     # Terms that vary along a ring are taken out at no coarser an nside than they were fitted at.
     fine = min(max(nside, solution.terms_nside), rings.nside)
     subtraction, npix = Subtraction(model, fine), pixel_count(nside)
-    sums = np.zeros((npix, 10))
+    sums = np.zeros((npix, SUMS))
     for first, block in progress(rings.degraded(fine).blocks(), "projection"):
         own = slice(first, first + len(block))
         values = _remainder(subtraction, block, row[own])
@@ -76,8 +75,7 @@ def project_rings(
             signal = values.astype(np.float32)
             block = degrade(replace(block, entries=block.entries._replace(signal=signal)), nside)
             values = block.entries.signal.astype(float)
-        inputs = block.entries, block.bounds, float(block.detector.efficiency), weight[own], values
-        over_ranges(partial(_coadd, *inputs, sums), npix)
+        over_ranges(partial(coadd, Pointing.of(block), weight[own], values, sums), npix)
     iqu, covariance = np.empty((3, npix)), np.empty((6, npix))
     over_ranges(partial(_solve, sums, polarization and rings.polarized, iqu, covariance), npix)
     hits, solar = sums[:, 9].astype(np.int64), "keep" if keep_solar_dipole else "remove"
@@ -125,38 +123,6 @@ def _rows_in(solved: Baselines, wanted: Baselines) -> np.ndarray:
     ):
         raise PolkapixError("the solution's baselines cover other times: solve on these rings")
     return row
-
-
-@kernel
-def _coadd(
-    entries: Entries,
-    bounds: np.ndarray,
-    efficiency: float,
-    weight: np.ndarray,
-    values: np.ndarray,
-    sums: np.ndarray,
-    low: int,
-    high: int,
-) -> None:
-    pixel, hits, cos, sin = entries.pixel, entries.hits, entries.cos, entries.sin
-    flat = sums.reshape(-1)
-    for r in range(weight.size):
-        if weight[r] == 0:
-            continue
-        ring_weight = weight[r]
-        for i in range(
-            first_at_least(pixel, bounds[r], bounds[r + 1], low),
-            first_at_least(pixel, bounds[r], bounds[r + 1], high),
-        ):
-            soon = 10 * upcoming(pixel, i)
-            prefetch(flat, soon)
-            prefetch(flat, soon + 9)
-            w, q, u, y = ring_weight * hits[i], efficiency * cos[i], efficiency * sin[i], values[i]
-            terms = w, w * q, w * u, w * q * q, w * q * u, w * u * u, w * y, w * q * y, w * u * y
-            place = 10 * np.int64(np.uint32(pixel[i]))
-            for k in range(9):
-                flat[place + k] += terms[k]
-            flat[place + 9] += hits[i]
 
 
 @kernel

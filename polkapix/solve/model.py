@@ -21,7 +21,8 @@ import numpy as np
 from polkapix.kernels.compiled import kernel
 from polkapix.rings.ringset import Baselines
 from polkapix.solve.circles import circle_bases
-from polkapix.solve.entries import CALIBRATORS, SortedEntries
+from polkapix.solve.entries import CALIBRATORS
+from polkapix.solve.entry_table import EntryTable
 from polkapix.solve.gains import Gains
 from polkapix.solve.harmonics import arc_basis, arc_of
 from polkapix.solve.normal_equations import Equations
@@ -126,7 +127,7 @@ class Model:
     harmonics: np.ndarray | None = None
     dipole: Dipole = CALIBRATORS["total"]
 
-    def remainder(self, entries: SortedEntries) -> np.ndarray:
+    def remainder(self, entries: EntryTable) -> np.ndarray:
         """For all entries: the sky and the noise."""
         values, subtraction = np.empty(len(entries)), Subtraction(self, entries.nside)
         entries.fill(subtraction, values)
@@ -178,8 +179,9 @@ def _calibrate(
 ) -> None:
     solar, moving, coupling = dipole
     for e in range(out.size):
-        doppler = shares[0] * solar[e] + shares[1] * moving[e] + shares[2] * coupling[e]
-        out[e] = signal[e] * scale[baseline[e]] - shift[baseline[e]] - doppler
+        out[e] = signal[e] * scale[baseline[e]] - shift[baseline[e]]
+        if solar.size:
+            out[e] -= shares[0] * solar[e] + shares[1] * moving[e] + shares[2] * coupling[e]
 
 
 @kernel

@@ -12,7 +12,9 @@ import numpy as np
 
 from polkapix.kernels.compiled import kernel
 from polkapix.kernels.lanes import LANES
+from polkapix.solve.entry_table import EntryTable
 from polkapix.solve.operator import OffsetOperator, in_lanes
+from polkapix.solve.views import TableView
 
 # H's error is of second order in this residual.
 RESPONSE_TOLERANCE = 3e-5
@@ -48,30 +50,18 @@ class Design(NamedTuple):
         self, operator: OffsetOperator, residual: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """JᵀN⁻¹r, and the diagonal of JᵀN⁻¹J."""
-        sky, weight = operator.sky, operator.weight * operator.active
-        inputs = sky.entries.geometry, self.columns, residual
-        bounds = sky.entries.start[sky.patches]
-        sums = sky.summed(
-            (weight.size, 2, self.columns.shape[1]),
-            lambda a, b, out: _add_products(*inputs, bounds[a], bounds[b], out),
-        )
+        weight = operator.weight * operator.active
+        sums = operator.column_sums(self.columns, residual)
         return self.totals(weight[:, None] * sums[:, 0]), self.totals(weight[:, None] * sums[:, 1])
 
+    def column(self, entries: EntryTable, amplitude: int) -> np.ndarray:
+        values, chosen = np.empty(len(self.columns)), self.unknown[self.group] == amplitude
 
-@kernel
-def _add_products(
-    geometry: np.ndarray,
-    columns: np.ndarray,
-    residual: np.ndarray,
-    first: int,
-    last: int,
-    sums: np.ndarray,
-) -> None:
-    for e in range(np.uintp(first), np.uintp(last)):
-        baseline, hits = geometry[e].segment, np.float64(geometry[e].hits)
-        for k in range(columns.shape[1]):
-            sums[baseline, 0, k] += hits * columns[e, k] * residual[e]
-            sums[baseline, 1, k] += hits * columns[e, k] * columns[e, k]
+        def combine(view: TableView, out: np.ndarray) -> None:
+            _combine(view.baseline, self.columns[view.place], chosen, out)
+
+        entries.fill(combine, values)
+        return values
 
 
 @dataclass(frozen=True)
@@ -115,27 +105,27 @@ def equations_in_turn(
 ) -> Equations:
     """The same with no `response`, in the memory of one solve. `respond(b)` gives F⁻¹b."""
     hessian, plain = np.zeros((design.size, design.size)), np.zeros(design.size)
-    values, geometry = np.empty(len(design.columns)), operator.sky.entries.geometry
-    for j in np.flatnonzero(power):
-        _combine(geometry, design.columns, design.unknown[design.group] == j, values)
+    for j in np.flatnonzero(power).tolist():
+        values = design.column(operator.terms.entries, j)
         response = respond(operator.remove_sky(values))
         plain[j] = design.weighted_sums(operator, values)[0][j]
         operator.subtract(response, values)
         del response
         operator.remove_sky(values)
         hessian[j] = design.weighted_sums(operator, values)[0]
+        del values
     return Equations((hessian + hessian.T) / 2, plain, power, np.empty((0, design.size)))
 
 
 @kernel
 def _combine(
-    geometry: np.ndarray, columns: np.ndarray, chosen: np.ndarray, out: np.ndarray
+    baseline: np.ndarray, columns: np.ndarray, chosen: np.ndarray, out: np.ndarray
 ) -> None:
     """The sum of the columns that are chosen for each entry's ring."""
     for e in range(out.size):
         total = 0.0
         for k in range(columns.shape[1]):
-            total += chosen[geometry[e].segment, k] * columns[e, k]
+            total += chosen[baseline[e], k] * columns[e, k]
         out[e] = total
 
 

@@ -77,12 +77,13 @@ class Destriper:
         return operator if value is gains.value and sigma is gains.sigma else None
 
     def solve(self, operator: OffsetOperator, b: np.ndarray, start: np.ndarray) -> Solved:
+        """It may work in b and in `start`."""
         if self.solver == "direct":
             return Solved(Cholesky(operator).solve(b), [])
         tolerance = self.tolerance
         if self.sky.entries.baselines.baseline_s and not isinstance(operator, BaselineOperator):
             tolerance = without_noise(tolerance)
-        return conjugate_gradient(operator, b, start, tolerance, self.max_steps)
+        return conjugate_gradient(operator, b, start, tolerance, self.max_steps, overwrite=True)
 
     def start(self, earlier: Offsets | None) -> np.ndarray:
         if earlier is None:
@@ -93,8 +94,9 @@ class Destriper:
         """Solve F x = ΓᵀN⁻¹Z (signal/g − dipole − templates), from the earlier offsets, if any."""
         entries, gains = self.sky.entries, instrument.gains
         operator = self.operator(gains)
-        b = operator.remove_sky(Model(entries.baselines, instrument).remainder(entries))
+        b = operator.remove_sky(Model(entries.baselines, instrument).remainder(self.terms.entries))
         x, residuals = self.solve(operator, b, self.start(earlier))
+        del b
         relative, missing = self.terms.offsets(x), np.where(operator.active, 0, np.nan)
         value = operator.centred(relative + entries.baselines.table["level"] * gains.inverse)
         history, harmonics = np.array(residuals), self.terms.within(x)

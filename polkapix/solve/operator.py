@@ -11,12 +11,13 @@ from polkapix.kernels.threads import over_ranges
 from polkapix.solve import sky_fit
 from polkapix.solve.ring_terms import Preconditioner, RingTerms
 from polkapix.solve.sky_model import SkyModel, aligned_zeros
+from polkapix.sphere.pixels import pixel_count
 
 
 class OffsetOperator:
     """F for a sky model, each baseline's weight per sample (0 leaves it out) and the ring terms.
 
-    By baseline:
+    Values "of the entries" are those of `terms.entries`. By baseline:
     hits, freedom: its samples and degrees of freedom in the pixels that stay in.
     diagonal: F's, for its offset.
     group: baselines that shared pixels join have one label, 0 for the largest; −1 if left out.
@@ -43,6 +44,13 @@ class OffsetOperator:
     @property
     def used_pixels(self) -> np.ndarray:
         return self.sky_fit.by_pixel[:, 0] > 0
+
+    @property
+    def used_map(self) -> np.ndarray:
+        """The same for all pixels of the sky."""
+        used = np.zeros(pixel_count(self.sky.entries.nside), bool)
+        used[self.sky.entries.pixels] = self.used_pixels
+        return used
 
     @property
     def amplitude_groups(self) -> np.ndarray:
@@ -81,8 +89,17 @@ class OffsetOperator:
 
     def subtract(self, x: np.ndarray, values: np.ndarray) -> None:
         """Take Γx from the entries' values."""
-        segment, levels = self.terms.segment, self.terms.levels(x)
+        segment, levels = self.terms.geometry["segment"], self.terms.levels(x)
         over_ranges(lambda a, b: _subtract(segment[a:b], levels, values[a:b]), values.size)
+
+    def column_sums(self, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """(baselines, 2, terms): Σ hits · column · values, and Σ hits · column²."""
+        entries = self.sky.entries
+        inputs, bounds = (entries.geometry, columns, values), entries.start[self.sky.patches]
+        return self.sky.summed(
+            (self.weight.size, 2, columns.shape[1]),
+            lambda a, b, out: _add_products(*inputs, bounds[a], bounds[b], out),
+        )
 
     def column_products(
         self, columns: np.ndarray, group: np.ndarray, amplitudes: np.ndarray
@@ -148,6 +165,22 @@ def _less_from_own(
     """Turn the fitted sky's sums into those of N⁻¹Z times the levels."""
     for s in range(hits.size):
         store(sums, s, hits[s] * load(weighted, s) - weight[s] * load(sums, s))
+
+
+@kernel
+def _add_products(
+    geometry: np.ndarray,
+    columns: np.ndarray,
+    residual: np.ndarray,
+    first: int,
+    last: int,
+    sums: np.ndarray,
+) -> None:
+    for e in range(np.uintp(first), np.uintp(last)):
+        baseline, hits = geometry[e].segment, np.float64(geometry[e].hits)
+        for k in range(columns.shape[1]):
+            sums[baseline, 0, k] += hits * columns[e, k] * residual[e]
+            sums[baseline, 1, k] += hits * columns[e, k] * columns[e, k]
 
 
 @kernel

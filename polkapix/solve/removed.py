@@ -22,7 +22,7 @@ def removed_maps(sky: SkyModel, solution: Solution) -> dict[str, np.ndarray]:
     for fitted in solution.templates.values():
         alone = replace(solution.instrument, gains=silent, templates=(fitted,))
         values = Model(entries.baselines, alone, dipole=NO_DIPOLE).remainder(entries)
-        iqu = -current_sky(replace(sky, mask=None), weight, values, 1).iqu
+        iqu = -current_sky(entries.pixel_moments(weight, values), sky.qu_nside, smooth_nside=1).iqu
         seen = np.full(iqu.shape[1], np.nan)
         seen[entries.pixels] = 1
         maps[fitted.name] = resampled(iqu * seen, min(entries.nside, _SHOWN_NSIDE))

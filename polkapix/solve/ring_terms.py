@@ -11,7 +11,9 @@ import numpy as np
 from polkapix.kernels.compiled import kernel
 from polkapix.kernels.lanes import load, store
 from polkapix.solve.entries import SortedEntries
+from polkapix.solve.entry_table import EntryTable
 from polkapix.solve.harmonics import ARCS, arc_basis
+from polkapix.solve.views import TableView
 
 Preconditioner = Callable[[np.ndarray], np.ndarray]
 
@@ -31,16 +33,18 @@ class RingTerms:
     Amplitudes x have `size` rows, and levels a row for each segment; either may have columns.
     offset_rows: where the offsets are in x.
     baseline_of: by segment.
+    entries: those that the terms are fitted on.
     """
+
+    entries: EntryTable
 
     def __init__(self, entries: SortedEntries) -> None:
         self.geometry, self.size = entries.geometry, len(entries.baselines)
-        self.offset_rows, self.baseline_of = slice(None), np.arange(self.size)
+        self.entries, self.offset_rows = entries, slice(None)
+        self.baseline_of = np.arange(self.size)
 
-    @property
-    def segment(self) -> np.ndarray:
-        """By entry."""
-        return self.geometry["segment"]
+    def segments(self, view: TableView) -> np.ndarray:
+        return self.geometry["segment"][view.place]
 
     def offsets(self, x: np.ndarray) -> np.ndarray:
         return x[self.offset_rows]
@@ -84,7 +88,7 @@ class SpinHarmonics(RingTerms):
         self._rings, self._basis = len(precision), arc_basis(precision.shape[1])
         self._precision = np.pad(np.repeat(precision, 2, axis=1), ((0, 0), (1, 0)))
         self.geometry, self.size = entries.arc_geometry, self._precision.size
-        self.offset_rows = slice(None, None, self._precision.shape[1])
+        self.entries, self.offset_rows = entries, slice(None, None, self._precision.shape[1])
         self.baseline_of = np.repeat(np.arange(self._rings, dtype=np.int32), ARCS)
 
     def levels(self, x: np.ndarray) -> np.ndarray:

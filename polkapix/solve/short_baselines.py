@@ -2,35 +2,25 @@
 
 from copy import copy
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from polkapix.kernels.compiled import kernel
-from polkapix.kernels.prefetch import prefetch, upcoming
 from polkapix.kernels.threads import over_ranges
 from polkapix.rings.ringset import Baselines
 from polkapix.solve import baseline_prior
-from polkapix.solve.entries import GEOMETRY, SortedEntries
+from polkapix.solve.entries import SortedEntries
 from polkapix.solve.harmonics import NoiseSpectrum
 from polkapix.solve.ring_terms import RingTerms
 from polkapix.solve.sky_fit import span
+from polkapix.solve.track import Track
+from polkapix.solve.views import TableView
+from polkapix.sphere.pixels import pixel_count
 
 # The prior bridges a gap of up to this many baselines. After a longer one, the mean is free again.
 LONGEST_BRIDGE = 256
-# The baselines first:last of one row, which have the entries start:stop of the track.
-RUN = np.dtype([(name, np.int64) for name in ("first", "last", "start", "stop", "row", "detector")])
-
-
-class Track(NamedTuple):
-    """The cells in time order, in which the map is read along the scan and all else in turn.
-
-    A level sees only the sum of a cell's entries, so each has one row here.
-    pixel: each one's place among the sorted entries' pixels.
-    """
-
-    geometry: np.ndarray
-    pixel: np.ndarray
+# The baselines first:last of one row.
+RUN = np.dtype([(name, np.int64) for name in ("first", "last", "row", "detector")])
 
 
 class ShortBaselines(RingTerms):
@@ -40,31 +30,26 @@ class ShortBaselines(RingTerms):
     runs: those that the prior joins. Baselines in no run have no entries.
     """
 
+    entries: Track
+
     def __init__(self, entries: SortedEntries, spectra: tuple[NoiseSpectrum, ...]) -> None:
-        assert entries.segment is not None
         baselines = entries.baselines
-        self._entries, self.bounds = entries, baselines.segment_bounds
-        self.size, self._segment = int(self.bounds[-1]), entries.segment
+        self.entries, self.bounds = entries.track, baselines.segment_bounds
+        self.size = int(self.bounds[-1])
         self.prior = baseline_prior.Prior.of(
             spectra, baselines.baseline_s, sample_intervals(baselines)
         )
-        cursor, self.hits = np.zeros(self.size + 1, np.int64), np.zeros(self.size, np.float32)
-        _count(self.segment, entries.start, cursor)
+        self.hits = self.entries.level_hits(np.ones(pixel_count(entries.nside), bool))
         runs = np.empty(len(baselines) + self.size // LONGEST_BRIDGE, RUN)
-        self.runs = runs[: _find_runs(cursor, self.bounds, baselines.detector, runs)]
-        self.track = Track(np.empty(cursor[-1], GEOMETRY), np.empty(cursor[-1], np.uint32))
-        _in_time_order(entries.geometry, self.segment, entries.start, cursor, self.track)
-        add_hits(self.track, np.ones(entries.pixels.size, bool), self.hits)
+        self.runs = runs[: _find_runs(self.hits, self.bounds, baselines.detector, runs)]
+
+    def segments(self, view: TableView) -> np.ndarray:
+        return np.asarray(view.segments(self.entries.baselines))
 
     @property
-    def segment(self) -> np.ndarray:
-        return self._segment
-
-    @cached_property
-    def geometry(self) -> np.ndarray:  # type: ignore[override]
-        geometry = self._entries.geometry.copy()
-        geometry["segment"] = self.segment
-        return geometry
+    def run_bounds(self) -> np.ndarray:
+        """Row i has the runs run_bounds[i]:run_bounds[i + 1]."""
+        return np.searchsorted(self.runs["row"], np.arange(self.bounds.size))
 
     @cached_property
     def baseline_of(self) -> np.ndarray:  # type: ignore[override]
@@ -82,15 +67,8 @@ class ShortBaselines(RingTerms):
         leads, follower = np.diff(row, prepend=-1) != 0, np.append(kept[1:], len(runs))
         first = runs[np.where(leads, np.searchsorted(runs["row"], row), kept)]
         last = runs[np.minimum(follower, np.searchsorted(runs["row"], row, "right")) - 1]
-        seen.runs["first"], seen.runs["start"] = first["first"], first["start"]
-        seen.runs["last"], seen.runs["stop"] = last["last"], last["stop"]
+        seen.runs["first"], seen.runs["last"] = first["first"], last["last"]
         return seen
-
-    def summed(self, values: np.ndarray) -> np.ndarray:
-        """Σ hits · value over each baseline's entries."""
-        sums = np.zeros(self.size)
-        add_by_segment(self._entries.geometry, self.segment, values, sums)
-        return sums
 
     def add_prior(self, weight: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
         if x.ndim == 2:
@@ -134,67 +112,18 @@ def sample_intervals(baselines: Baselines) -> np.ndarray:
 
 
 @kernel
-def add_by_segment(
-    geometry: np.ndarray, segment: np.ndarray, values: np.ndarray, sums: np.ndarray
-) -> None:
-    for e in range(segment.size):
-        prefetch(sums, upcoming(segment, e))
-        sums[segment[e]] += geometry[e].hits * values[e]
-
-
-@kernel
-def add_hits(track: Track, used: np.ndarray, hits: np.ndarray) -> None:
-    geometry, pixel = track
-    for e in range(pixel.size):
-        hits[geometry[e].segment] += geometry[e].hits * np.float32(used[pixel[e]])
-
-
-@kernel
-def _count(segment: np.ndarray, by_pixel: np.ndarray, start: np.ndarray) -> None:
-    for p in range(by_pixel.size - 1):
-        previous = -1
-        for e in span(by_pixel, p):
-            prefetch(start, upcoming(segment, e))
-            start[segment[e] + np.uint32(1)] += segment[e] != previous
-            previous = segment[e]
-    for s in range(start.size - 1):
-        start[s + 1] += start[s]
-
-
-@kernel
-def _find_runs(
-    start: np.ndarray, bounds: np.ndarray, detector: np.ndarray, runs: np.ndarray
-) -> int:
+def _find_runs(hits: np.ndarray, bounds: np.ndarray, detector: np.ndarray, runs: np.ndarray) -> int:
     count = 0
     for row in range(detector.size):
         previous = bounds[row] - LONGEST_BRIDGE - 2
         for s in range(bounds[row], bounds[row + 1]):
-            if start[s + 1] == start[s]:
+            if not hits[s]:
                 continue
             if s - previous > LONGEST_BRIDGE + 1:
                 run, count = runs[count], count + 1
-                run.first, run.start, run.row, run.detector = s, start[s], row, detector[row]
-            runs[count - 1].last, runs[count - 1].stop, previous = s + 1, start[s + 1], s
+                run.first, run.row, run.detector = s, row, detector[row]
+            runs[count - 1].last, previous = s + 1, s
     return count
-
-
-@kernel
-def _in_time_order(
-    geometry: np.ndarray, segment: np.ndarray, start: np.ndarray, cursor: np.ndarray, track: Track
-) -> None:
-    ordered, pixel = track
-    for p in range(start.size - 1):
-        previous, hits, hits_q, hits_u = -1, 0.0, 0.0, 0.0
-        for e in span(start, p):
-            prefetch(cursor, upcoming(segment, int(np.intp(e)) + 32))
-            soon = cursor[upcoming(segment, e)]
-            prefetch(ordered, soon)
-            prefetch(pixel, soon)
-            entry, same, previous = geometry[e], segment[e] == previous, segment[e]
-            hits, hits_q = same * hits + entry.hits, same * hits_q + entry.hits_q
-            hits_u, place = same * hits_u + entry.hits_u, np.uintp(cursor[segment[e]] - same)
-            cursor[segment[e]], pixel[place], cell = np.intp(place) + 1, p, ordered[place]
-            cell.hits, cell.hits_q, cell.hits_u, cell.segment = hits, hits_q, hits_u, previous
 
 
 @kernel

@@ -98,6 +98,34 @@ def factorize(
                     free_by_entry[e] = free
 
 
+@kernel
+def pixel_moments(
+    geometry: np.ndarray,
+    pixels: np.ndarray,
+    start: np.ndarray,
+    weight: np.ndarray,
+    values: np.ndarray,
+    sums: np.ndarray,
+    first: int,
+    last: int,
+) -> None:
+    """See `EntryTable.pixel_moments`."""
+    for p in range(first, last):
+        w = wq = wu = wy = qq = qu = uu = qy = uy = 0.0
+        for e in span(start, p):
+            entry, y = geometry[e], values[e]
+            own, per_hit = weight[entry.segment], 1.0 / entry.hits
+            q, u = own * entry.hits_q, own * entry.hits_u
+            w, wq, wu, wy = w + own * entry.hits, wq + q, wu + u, wy + own * entry.hits * y
+            qq, qu = qq + q * entry.hits_q * per_hit, qu + q * entry.hits_u * per_hit
+            uu, qy, uy = uu + u * entry.hits_u * per_hit, qy + q * y, uy + u * y
+        if w > 0:
+            q, u, y, row = wq / w, wu / w, wy / w, sums[pixels[p]]
+            row[0], row[1], row[2], row[3] = q, u, y, w
+            row[4], row[5], row[6] = qq - wq * q, qu - wq * u, uu - wu * u
+            row[7], row[8] = qy - wq * y, uy - wu * y
+
+
 @inlined
 def _patch_sky(by_patch: np.ndarray, g: int, patch_q: Any, patch_u: Any) -> tuple[Any, Any]:
     """A patch's Q and U, from its weighted sums with each pixel's intensity taken out."""

@@ -32,6 +32,11 @@ class SkyModel:
     def polarized(self) -> bool:
         return self.entries.polarized and self.polarization_nside is not None
 
+    @property
+    def qu_nside(self) -> int | None:
+        """None unless it has Q and U."""
+        return self.polarization_nside if self.polarized else None
+
     @cached_property
     def allowed(self) -> np.ndarray:
         """For each of the entries' pixels."""

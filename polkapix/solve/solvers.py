@@ -25,17 +25,25 @@ class Solved(NamedTuple):
 
 
 def conjugate_gradient(
-    operator: OffsetOperator, b: np.ndarray, start: np.ndarray, tolerance: float, max_steps: int
+    operator: OffsetOperator,
+    b: np.ndarray,
+    start: np.ndarray,
+    tolerance: float,
+    max_steps: int,
+    overwrite: bool = False,
 ) -> Solved:
     """Step until |b − F x| ≤ tolerance · |b| in every column of b.
 
     Norms are in the metric of the preconditioner, so the scale of the weights does not matter.
+    overwrite: whether it may work in b and `start`, which for short baselines are large.
     """
     if isinstance(operator, BaselineOperator):
         if b.ndim == 1:
+            b, start = (b, start) if overwrite else (b.copy(), start.copy())
             return _on_baselines(operator, b, start, tolerance, max_steps)
-        limits = np.zeros(len(b)), tolerance, max_steps
-        return Solved(by_columns(lambda own: _on_baselines(operator, own, *limits).x, b), [])
+        limits = tolerance, max_steps
+        solved = by_columns(lambda own: _on_baselines(operator, own, 0 * own, *limits).x, b)
+        return Solved(solved, [])
     b = operator.centre(b.copy())
     scale = _dot(b, operator.precondition(b))
     x = start * (scale > 0)
@@ -64,15 +72,17 @@ def conjugate_gradient(
 
 
 def _on_baselines(
-    operator: BaselineOperator, b: np.ndarray, start: np.ndarray, tolerance: float, max_steps: int
+    operator: BaselineOperator, b: np.ndarray, x: np.ndarray, tolerance: float, max_steps: int
 ) -> Solved:
     """The same steps in four vectors. The tolerance is of the fitted noise, if that is below |b|.
 
     Most of b may be the stretches' offsets, whose size says nothing of the accuracy that is needed.
     """
-    residual, image = operator.centre(b.copy()), np.zeros(b.size)
+    residual, image = operator.centre(b), np.zeros(b.size)
     scale = size = operator.advance(0.0, image, image, residual, image)
-    x, direction = start * (scale > 0), np.zeros(b.size)
+    direction = np.zeros(b.size)
+    if not scale > 0:
+        x[:] = 0
     if x.any():
         operator.apply(x, image)
         residual -= image

@@ -19,6 +19,7 @@ class EntryView(ABC):
 
     baseline: its row among the baselines that were solved.
     signal, solar, moving, coupling: as in `rings.Entries`; coupling · coupling_unit is in K.
+        The last three are empty if there is no dipole.
     columns: further means that the rings carry, by name.
     """
 
@@ -46,9 +47,9 @@ class EntryView(ABC):
         """Of the pixels in `pixel_runs`."""
         return pixel_centres(self.pixel_runs[0], self.nside)
 
-    @abstractmethod
     def segments(self, baselines: Baselines) -> np.ndarray | None:
         """Each entry's place among the short baselines that were solved, if it has one."""
+        return None
 
     def seen(self, stokes: np.ndarray) -> np.ndarray:
         """What each entry sees of a NESTED map of I, Q and U that is no finer than the entries."""
@@ -89,8 +90,8 @@ class RingView(EntryView):
         self._rings, self._rows, entries = rings, rows, rings.entries
         self.nside, self.columns = rings.nside, rings.columns
         self.baseline = np.repeat(rows.astype(np.uint32), np.diff(rings.bounds))
-        self.signal, self.solar = entries.signal, entries.solar
-        self.moving, self.coupling = entries.moving, entries.coupling
+        self.signal, own = entries.signal, slice(None if rings.has_dipole else 0)
+        self.solar, self.moving, self.coupling = (each[own] for each in entries[-3:])
 
     @cached_property
     def polarization(self) -> tuple[np.ndarray, np.ndarray]:
@@ -102,18 +103,21 @@ class RingView(EntryView):
         return self._rings.entries.pixel, np.arange(self.signal.size + 1)
 
     def segments(self, baselines: Baselines) -> np.ndarray | None:
-        return segments_of(self._rings, baselines, self._rows)
+        if self._rings.segment is None:
+            return None
+        firsts = baselines.segment_bounds[self._rows].astype(np.uint32)
+        return np.repeat(firsts, np.diff(self._rings.bounds)) + self._rings.segment
 
 
-def segments_of(rings: Rings, baselines: Baselines, rows: np.ndarray) -> np.ndarray | None:
-    if rings.segment is None:
-        return None
-    firsts = baselines.segment_bounds[rows].astype(np.uint32)
-    return np.repeat(firsts, np.diff(rings.bounds)) + rings.segment
+class TableView(EntryView):
+    """A part of the `EntryTable` that a fit works on. `place` is where its entries lie there."""
+
+    place: slice
+    hits: np.ndarray
 
 
-class PixelView(EntryView):
-    """A range of pixels of `entries.SortedEntries`. `place` is where its entries lie there."""
+class PixelView(TableView):
+    """A range of pixels of `entries.SortedEntries`."""
 
     coupling_unit = 1.0
 
@@ -125,14 +129,16 @@ class PixelView(EntryView):
         geometry: np.ndarray,
         data: np.ndarray,
         columns: Mapping[str, np.ndarray],
-        segment: np.ndarray | None = None,
     ) -> None:
         self.nside, self.place = nside, slice(int(start[0]), int(start[-1]))
-        self._pixels, self._start, self._segment = pixels, start, segment
+        self._pixels, self._start = pixels, start
         self._geometry, data = geometry[self.place], data[self.place]
         self.baseline, self.hits = self._geometry["segment"], self._geometry["hits"]
-        self.signal, self.solar = data["signal"], data["solar"]
-        self.moving, self.coupling = data["moving"], data["coupling"]
+        self.signal = data["signal"]
+        self.solar, self.moving, self.coupling = (
+            data[name] if name in (data.dtype.names or ()) else self.signal[:0]
+            for name in ("solar", "moving", "coupling")
+        )
         self.columns = {name: values[self.place] for name, values in columns.items()}
 
     @cached_property
@@ -142,6 +148,3 @@ class PixelView(EntryView):
     @cached_property
     def pixel_runs(self) -> tuple[np.ndarray, np.ndarray]:
         return self._pixels, self._start - self._start[0]
-
-    def segments(self, baselines: Baselines) -> np.ndarray | None:
-        return None if self._segment is None else self._segment[self.place]

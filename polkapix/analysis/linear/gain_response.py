@@ -15,11 +15,11 @@ from polkapix.solve.normal_equations import Design
 from polkapix.solve.offsets import Destriper
 from polkapix.solve.operator import OffsetOperator, in_lanes
 from polkapix.solve.unknowns import Unknowns
-from polkapix.solve.views import PixelView
+from polkapix.solve.views import PixelView, TableView
 
 
 def joint_response(calibration: Calibration, solution: Solution) -> tuple[GainResponse, np.ndarray]:
-    """With its columns by sorted entry, which are 0 in the pixels that are left out."""
+    """With its columns by entry, which are 0 in the pixels that are left out."""
     destriper, gains = replace(calibration.destriper, solver="cg"), solution.gains
     solver, start = RingSolver.of(destriper, solution.instrument), destriper.start(solution.offsets)
     current, sky, x, values = less_ring_terms(solver, calibration.calibrator, start)
@@ -35,7 +35,13 @@ def joint_response(calibration: Calibration, solution: Solution) -> tuple[GainRe
     covariance = unknowns.covariance(
         found.hessian, np.maximum(found.plain, ABSORBED * power), fitted
     )
-    design.columns[np.repeat(~operator.used_pixels, np.diff(destriper.sky.entries.start))] = 0
+    unused = ~operator.used_map
+
+    def leave_out(view: TableView, out: np.ndarray) -> None:
+        pixels, bounds = view.pixel_runs
+        out[np.repeat(unused[pixels], np.diff(bounds))] = 0
+
+    operator.terms.entries.fill(leave_out, design.columns)
     response = GainResponse("joint", np.nan_to_num(covariance), found.response, covariance)
     return response, design.columns
 
@@ -121,15 +127,16 @@ def made_explicit(
     fit: GainResponse, columns: np.ndarray, stage: Destriper, solution: Solution
 ) -> tuple[GainResponse, np.ndarray]:
     """A column for each step, in units of its error. `fit.response` is of this stage."""
-    operator, gains, entries = operator_of(stage, solution.gains), solution.gains, stage.sky.entries
+    gains, entries = solution.gains, stage.terms.entries
+    operator = operator_of(stage, gains)
     unknown = Unknowns(gains, solution.fitted_templates).by_gain[gains.step, : columns.shape[1]]
     scale = np.sqrt(np.nan_to_num(np.diag(fit.covariance)).clip(0))
     explicit, values = np.zeros((len(entries), scale.size), np.float32), np.empty(len(entries))
 
-    def combine(by_baseline: np.ndarray, view: PixelView, out: np.ndarray) -> None:
+    def combine(by_baseline: np.ndarray, view: TableView, out: np.ndarray) -> None:
         out += np.einsum("ek,ek->e", columns[view.place], by_baseline[view.baseline])
 
-    def weigh(view: PixelView, out: np.ndarray) -> None:
+    def weigh(view: TableView, out: np.ndarray) -> None:
         out *= operator.weight[view.baseline]
 
     for j in np.flatnonzero(scale):

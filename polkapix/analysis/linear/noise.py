@@ -15,6 +15,7 @@ from polkapix.analysis.ring_noise import ring_times
 from polkapix.config.simulation import NoiseShape
 from polkapix.kernels.compiled import inlined, kernel
 from polkapix.kernels.lanes import LANES, load, store, zero_like
+from polkapix.kernels.search import first_at_least
 from polkapix.rings.rings import bounds_of
 from polkapix.rings.ringset import Baselines
 from polkapix.simulation.noise import (
@@ -26,7 +27,6 @@ from polkapix.simulation.noise import (
 )
 from polkapix.simulation.random import draw, fill_normal, stream_key, uniform
 from polkapix.solve.circles import require_circles, spin_frequency
-from polkapix.solve.entries import first_at_least
 
 _FEWEST_BINS, _MOST_BINS = 64, 4096
 _MOST_PATH_STEPS = 256

@@ -27,6 +27,7 @@ from polkapix.errors import PolkapixError
 from polkapix.formats.archive import save
 from polkapix.limits import MOST_EXPLICIT_COLUMNS
 from polkapix.progress import progress
+from polkapix.rings.cells import on_baselines, without_baselines
 from polkapix.rings.degrade import degrade
 from polkapix.rings.rings import Rings
 from polkapix.rings.ringset import RingSet
@@ -55,7 +56,7 @@ def prepare(campaign: Campaign, folder: Path, map_nside: int | None) -> None:
     slopes = _Slopes(solution, stages[0], fitted=calibration is not None)
     coupling, couplings = slopes.couplings(destriper, campaign)
 
-    fit, probe, sorted_columns, cursor = None, None, {}, np.empty(0, np.int64)
+    fit, probe, sorted_columns, order = None, None, {}, None
     if calibration is not None:
         if calibration.method != "none" and not solution.noise:
             moved = None
@@ -73,15 +74,14 @@ def prepare(campaign: Campaign, folder: Path, map_nside: int | None) -> None:
         stage = calibration.destriper if fit.form == "joint" else destriper
         if stage and stage.sky.entries is entries and len(fit.inverse) <= MOST_EXPLICIT_COLUMNS:
             fit, sorted_columns["fit"] = made_explicit(fit, sorted_columns["fit"], stage, solution)
-        cursor = np.zeros(pixel_count(entries.nside), np.int64)
-        cursor[entries.pixels] = entries.start[:-1]
+        order = _RingOrder(calibration.destriper)
         del entries, stage
     record = campaign.record(0, solution, None, keep_offsets=True)
     del destriper, calibration, stages
 
     terms_nside = min(max(map_nside, solution.terms_nside), rings.nside) if map_nside else 0
     wanted = nsides | ({map_nside, terms_nside} if map_nside else set())
-    tables = _Tables(rings, sorted(wanted), sorted_columns, cursor, terms_nside, slopes)
+    tables = _Tables(rings, sorted(wanted), sorted_columns, order, terms_nside, slopes)
     # The other forms take a difference of large terms, and need more digits.
     exact = {"fit"} if fit and fit.form != "explicit" else set()
     tables.write(folder / TABLES_FOLDER, exact)
@@ -155,7 +155,7 @@ class _Slopes:
     """
 
     def __init__(self, solution: Solution, stage: Destriper, fitted: bool) -> None:
-        self._solution, entries, gains = solution, stage.sky.entries, solution.gains
+        self._solution, entries, gains = solution, stage.terms.entries, solution.gains
         self._free = [each for each in solution.fitted_templates if each.is_free and fitted]
         self.count = fitted + sum(each.error.shape[1] for each in self._free)
         self._offsets = np.nan_to_num(solution.offsets.relative)
@@ -201,26 +201,49 @@ class _Slopes:
         return coupling(True), list(map(coupling, own))
 
     def _sorted(self, stage: Destriper) -> np.ndarray:
-        entries = stage.sky.entries
+        entries = stage.terms.entries
         columns = np.empty((len(entries), self.count), np.float32)
         entries.fill(self.at(entries.nside), columns)
         return columns
 
 
+class _RingOrder:
+    """Takes columns on the entries of a stage to the blocks of the rings, one after the other."""
+
+    def __init__(self, stage: Destriper) -> None:
+        entries = stage.sky.entries
+        self.nside, self._passed = entries.nside, 0
+        self._is_sorted = stage.terms.entries is entries
+        self._cursor = np.zeros(pixel_count(entries.nside), np.int64)
+        self._cursor[entries.pixels] = entries.start[:-1]
+
+    def taken(self, block: Rings, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        if not self._is_sorted:
+            own = slice(self._passed, self._passed + block.bounds[-1])
+            self._passed = own.stop
+            return {name: each[own] for name, each in columns.items()}
+        plain = without_baselines(block) if block.baseline_s else block
+        places = in_ring_order(plain.entries.pixel, self._cursor)
+        found = {name: each.take(places, axis=0) for name, each in columns.items()}
+        if plain is block:
+            return found
+        return {name: on_baselines(each, plain, block) for name, each in found.items()}
+
+
 class _Tables:
-    """The calibration's columns come sorted by pixel, from the `cursor` of each pixel on."""
+    """The calibration's columns come in its own order."""
 
     def __init__(
         self,
         rings: RingSet,
         nsides: list[int],
         sorted_columns: dict[str, np.ndarray],
-        cursor: np.ndarray,
+        order: _RingOrder | None,
         terms_nside: int,
         slopes: _Slopes,
     ) -> None:
         self._rings, self._nsides, self._terms_nside = rings, nsides, terms_nside
-        self._columns, self._cursor = sorted_columns, cursor
+        self._columns, self._order = sorted_columns, order
         self._count, self._fill = slopes.count, slopes.at(terms_nside or rings.nside)
         self._bases = circle_bases(rings.baselines)
 
@@ -244,10 +267,9 @@ class _Tables:
         rough: dict[str, np.ndarray] = {}
         if (segment := view.segments(self._rings.baselines)) is not None:
             exact["segment"] = segment
-        if pixel_count(block.nside) == self._cursor.size:
-            places = in_ring_order(block.entries.pixel, self._cursor)
-            for name, columns in self._columns.items():
-                (exact if name in precise else rough)[name] = columns.take(places, axis=0)
+        if self._order and block.nside == self._order.nside:
+            for name, columns in self._order.taken(block, self._columns).items():
+                (exact if name in precise else rough)[name] = columns
         if block.nside == self._terms_nside and self._count:
             rough["slopes"] = np.empty((block.bounds[-1], self._count), np.float32)
             self._fill(view, rough["slopes"])

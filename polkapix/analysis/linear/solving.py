@@ -37,8 +37,7 @@ def coupling_of(operator: OffsetOperator, design: Design) -> np.ndarray:
     if not isinstance(operator, BaselineOperator):
         unit = (unknown.reshape(-1, 1) == np.arange(design.size)).astype(float)
         return in_lanes(lambda part: operator.column_products(columns, group, part)[0], unit)
-    own = group[operator.sky.entries.geometry["segment"]]
-    each = ((columns * (unknown == j)[own]).sum(axis=1, dtype=float) for j in range(design.size))
+    each = (design.column(operator.terms.entries, j) for j in range(design.size))
     return np.column_stack([operator.remove_sky(values) for values in each])
 
 

@@ -33,10 +33,8 @@ class SkyFreeSums:
     """`b` becomes ΓᵀN⁻¹Zn, and `columns` get Zn: the noise, less the sky that fits it."""
 
     def __init__(self, operator: OffsetOperator, columns: Sequence[ColumnSums] = ()) -> None:
-        entries = operator.sky.entries
-        self.operator, self._columns, self.nside = operator, columns, entries.nside
-        self._used = np.zeros(pixel_count(entries.nside), bool)
-        self._used[entries.pixels] = operator.used_pixels
+        self.operator, self._columns, self.nside = operator, columns, operator.sky.entries.nside
+        self._used = operator.used_map
         self._sums = aligned_zeros((operator.terms.baseline_of.size, LANES))
 
     @property

@@ -8,12 +8,13 @@ import numpy as np
 
 from polkapix.formats.archive import read_archive, write_archive
 from polkapix.kernels.threads import ordered_map
+from polkapix.rings.condense import FARTHEST_ANGLE
 from polkapix.rings.rings import Rings
 
 Result = TypeVar("Result")
 
 # cos 2ψ and sin 2ψ of an entry that is split by angle can reach beyond 1.
-ANGLE_UNIT = 4 / 2**15
+ANGLE_UNIT = FARTHEST_ANGLE / 2**15
 PHASE_STEPS = 2**16
 # Eight realizations of a piece stay in the cache.
 _PIECE_ENTRIES = 1 << 16

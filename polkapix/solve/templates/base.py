@@ -8,6 +8,7 @@ import numpy as np
 
 from polkapix.rings.ringset import Baselines
 from polkapix.solve.entries import SortedEntries
+from polkapix.solve.entry_table import EntryTable
 from polkapix.solve.views import EntryView
 
 # For a run of entries, each of a template's columns: K_CMB for an amplitude of 1.
@@ -51,6 +52,6 @@ class Template(ABC):
         """Columns, and their amplitudes by baseline. A kind may combine its parts here."""
         return self.columns(baselines, sky, learnt), amplitude[baselines.detector].T
 
-    def regressors(self, entries: SortedEntries, sky: Any, learnt: Any) -> Columns:
+    def regressors(self, entries: EntryTable, sky: Any, learnt: Any) -> Columns:
         """What stands for the columns in the normal equations; `sky` is a `CurrentSky`."""
         return self.columns(entries.baselines, sky and sky.iqu, learnt)

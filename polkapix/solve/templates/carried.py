@@ -1,6 +1,6 @@
 """Templates whose column the rings carry: a map of the sky, or a column of the timelines."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +10,7 @@ from polkapix.errors import PolkapixError, listing
 from polkapix.rings.rings import Rings
 from polkapix.rings.ringset import Baselines, RingSet
 from polkapix.solve.current_sky import current_sky
-from polkapix.solve.entries import SortedEntries
-from polkapix.solve.sky_model import SkyModel
+from polkapix.solve.entry_table import EntryTable
 from polkapix.solve.templates.base import Columns, Template
 from polkapix.solve.views import RingView
 from polkapix.sphere.resample import nside_of, reframed_stokes
@@ -28,22 +27,22 @@ class TimelineTemplate(Template):
         return self.settings["column"]
 
     def columns(self, baselines: Baselines, sky: Any, learnt: Any) -> Columns:
-        return lambda view: [self._among(view.columns)]
+        return lambda view: [view.columns[self._among(view.columns)]]
 
-    def _among(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    def _among(self, columns: Collection[str]) -> str:
         if self.column_name not in columns:
             raise PolkapixError(
                 f"the template {self.name} needs the column {self.column_name}, but the rings "
                 f"carry only [{listing(columns)}]: give it in the timelines' columns"
             )
-        return columns[self.column_name]
+        return self.column_name
 
-    def _values(self, entries: SortedEntries) -> np.ndarray:
-        return self._among(dict(zip(entries.column_names, entries.columns, strict=True)))
+    def _values(self, entries: EntryTable) -> np.ndarray:
+        return entries.column(self._among(entries.column_names))
 
-    def regressors(self, entries: SortedEntries, sky: Any, learnt: Any) -> Columns:
+    def regressors(self, entries: EntryTable, sky: Any, learnt: Any) -> Columns:
         """Less each ring's mean: the offset takes that, and a large one would cost digits."""
-        values, count = self._values(entries).copy(), entries.baselines.by_detector
+        values, count = self._values(entries), entries.baselines.by_detector
         hits = np.maximum(entries.baselines.table["hits"], 1)
         mean = entries.ring_sums(values, np.broadcast_to(np.float32(1), values.shape)) / hits
         entries.fill(lambda view, out: np.subtract(out, mean[view.baseline], out=out), values)
@@ -62,10 +61,10 @@ class SkyTemplate(TimelineTemplate):
     def column_name(self) -> str:
         return _map_column(self.name)
 
-    def regressors(self, entries: SortedEntries, sky: Any, learnt: Any) -> Columns:
+    def regressors(self, entries: EntryTable, sky: Any, learnt: Any) -> Columns:
         """Each pixel's mean. The map's structure inside a pixel is in the residuals too."""
-        weight = np.ones(len(entries.baselines))
-        means = current_sky(SkyModel(entries, entries.nside), weight, self._values(entries), 1).iqu
+        moments = entries.pixel_moments(np.ones(len(entries.baselines)), self._values(entries))
+        means = current_sky(moments, entries.nside if entries.polarized else None, None, 1).iqu
         return lambda view: [view.seen(means)]
 
 

@@ -12,7 +12,7 @@ from polkapix.rings.ringset import Baselines
 from polkapix.solve.circles import is_circle
 from polkapix.solve.entries import SortedEntries
 from polkapix.solve.templates.base import Columns, Template
-from polkapix.solve.views import EntryView, PixelView
+from polkapix.solve.views import EntryView, TableView
 from polkapix.sphere.pixels import nested_shift, pixel_centres
 from polkapix.sphere.resample import nside_of
 
@@ -45,7 +45,7 @@ class Gradient(Template):
         def column(view: EntryView) -> list[np.ndarray]:
             out = np.zeros(view.signal.size, np.float32)
             # It is sky, so a map keeps it. Only the solver, whose entries these are, must not.
-            if isinstance(view, PixelView) and view.nside >= nside:
+            if isinstance(view, TableView) and view.nside >= nside:
                 pixels, bounds = view.pixel_runs
                 own = learnt[pixels >> nested_shift(view.nside, nside)]
                 _across_ring(view.centres, own, bounds, view.baseline, circles, scale, out)

@@ -44,7 +44,8 @@ class Lag(Template):
         sums = np.zeros((len(baselines), bins, 4), np.float32)
 
         def located(view: PixelView) -> tuple[np.ndarray, ...]:
-            values = view.seen(sky), view.solar + view.moving
+            seen = view.seen(sky)
+            values = seen, view.solar + view.moving if entries.has_dipole else 0 * seen
             return view.baseline, view.phases(bases), view.hits, *values
 
         for baseline, phases, hits, seen, dipole in entries.over_views(located):

@@ -6,7 +6,7 @@ import numpy as np
 
 from polkapix.errors import PolkapixError
 from polkapix.rings.ringset import Baselines
-from polkapix.solve.entries import SortedEntries
+from polkapix.solve.entry_table import EntryTable
 from polkapix.solve.templates.base import Columns, Template
 
 
@@ -20,7 +20,7 @@ class Efficiency(Template):
         response = np.array([0 * sky[-1], *self._responses(sky[-2], sky[-1])])
         return lambda view: [view.seen(response)]
 
-    def regressors(self, entries: SortedEntries, sky: Any, learnt: None) -> Columns:
+    def regressors(self, entries: EntryTable, sky: Any, learnt: None) -> Columns:
         if sky.smooth_qu is None:
             raise PolkapixError(
                 f"the data cannot fix the template {self.name}: the map shows no polarization "
