@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from collections import defaultdict
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from benchmarks.reference import POWER_HEADER, SEEDS, Problem, scripts_folder
 from benchmarks.workflow_runs import run_workflow
 
 BASELINE_S = 4
+_ROUNDS = 3
 _PLATES = {False: "no plate", True: "plate"}
 
 
@@ -45,7 +47,8 @@ def baselines(
     ratios = ["low ℓ over pysanepic's", "high ℓ", "Q variance over binned", "U"]
     title = "litebird_like.py, from its files through the workflow, mean of three seeds"
     print_table(title, ["", "", *POWER_HEADER, *ratios], powers)
-    header = ["CPU s", "times the first", "extra MB", "times the first", "steps", *POWER_HEADER]
+    header = ["CPU s", "times the first", "of them the system's", "extra MB", "times the first"]
+    header += ["steps", *POWER_HEADER]
     title = f"Arrays to a map: 1e7 samples, baselines of {BASELINE_S} s, one thread, first seed"
     print_table(title, ["", "", *header], costs)
 
@@ -122,20 +125,25 @@ def _through_workflow(
 def _costs(
     label: str, problem: Problem, best: np.ndarray, without: Collection[str]
 ) -> list[tuple[Any, ...]]:
-    ours = {"baseline_s": BASELINE_S, "noise": problem.facts["spectrum"]}
+    """Each run is a process of its own. The programs take turns, and each time is a median."""
+    ours = {"baseline_s": BASELINE_S, "noise": problem.facts["spectrum"], "repeats": 1}
     runs: dict[str, tuple[str, dict[str, Any]]] = {
         "polkapix": ("polkapix", ours),
         "pysanepic": ("pysanepic", {}),
         "TOAST": ("toast", {"baseline_samples": BASELINE_S}),
         "polkapix, ten times as long": ("polkapix", ours | {"copies": 10}),
     }
-    rows, first = [], None
-    for name, (program, options) in runs.items():
-        if program not in without:
-            iqu, report = problem.solve(program, **options)
-            problem.require_same(name, iqu, best)
-            first = first or report
-            seconds, extra = report["seconds"], report["extra_bytes"]
-            cost = seconds, seconds / first["seconds"], extra // 10**6, extra / first["extra_bytes"]
-            rows.append((label, name, *cost, report["steps"], *problem.power(iqu)))
+    chosen = [name for name, (program, _) in runs.items() if program not in without]
+    turns = [name for other in chosen[1:] for name in (chosen[0], other)] or chosen
+    costs, last = defaultdict(list), {}
+    for name in _ROUNDS * turns:
+        iqu, report = problem.solve(runs[name][0], **runs[name][1])
+        problem.require_same(name, iqu, best)
+        costs[name].append([report[key] for key in ("seconds", "system_seconds", "extra_bytes")])
+        last[name] = report["steps"], *problem.power(iqu)
+    rows, first = [], np.median(costs[chosen[0]], axis=0)
+    for name in chosen:
+        seconds, system, extra = np.median(costs[name], axis=0)
+        cost = seconds, seconds / first[0], system, int(extra // 10**6), extra / first[2]
+        rows.append((label, name, *cost, *last[name]))
     return rows

@@ -2,6 +2,7 @@
 
 import ctypes
 import json
+import os
 import sys
 import time
 import warnings
@@ -54,23 +55,32 @@ def scraps(scan: Scan) -> Scan:
 
 
 def run_destriper(
-    destripe: Destripe, repeats: int = 1, small: Callable[[Scan], Scan] = _four_rings
+    destripe: Destripe,
+    repeats: int = 1,
+    small: Callable[[Scan], Scan] = _four_rings,
+    copied: Callable[[Scan, int], Scan] | None = None,
 ) -> None:
-    """A `small` part goes first, so that compilation stays out of the timing."""
+    """A `small` part goes first, so that compilation stays out of the timing.
+
+    copied: makes a longer scan, if the options hold a number of `copies`.
+    """
     with np.load(sys.argv[1]) as file:
         scan = dict(file)
     options = json.loads(sys.argv[3]) if sys.argv[3:] else {}
+    copies, repeats = options.pop("copies", 1), options.pop("repeats", repeats)
     with warnings.catch_warnings(action="ignore"):
         destripe(small(scan), **options)
+    scan = copied(scan, copies) if copied and copies > 1 else scan
     _return_freed_memory()
 
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-    before, times, extra = resident_bytes("VmRSS"), [], 0
+    before, times, extra, system = resident_bytes("VmRSS"), [], 0, os.times().system
     for _ in range(repeats):
         start = time.process_time()
         iqu, details = destripe(scan, **options)
         times.append(time.process_time() - start)
         extra = extra or resident_bytes("VmHWM") - before
+    details["system_seconds"] = (os.times().system - system) / repeats
     np.save(sys.argv[2], iqu)
     print(json.dumps({"seconds": times, "extra_bytes": extra, **details}))
 

@@ -18,23 +18,14 @@ def destripe(
     spectrum: dict[str, float],
     noise: Any,
     baseline_s: float | None = None,
-    copies: int = 1,
 ) -> tuple[np.ndarray, dict[str, Any]]:
-    """`copies` of the samples follow each other in time, for a longer mission.
-
-    Each moves the noise on by one more ring, since noise that repeats would pass for a fault.
-    """
-    time, velocity = scan["time"], scan.get("velocity")
+    velocity, ring = scan.get("velocity"), None if baseline_s else scan["ring"]
+    times, signals = scan.get("times", [scan["time"]]), scan.get("signals", [scan["signal"]])
 
     def chunks(d: int) -> Iterator[polkapix.Timeline]:
-        own = {name: scan[name][d] for name in ("signal", "theta", "phi", "psi")}
-        ring = None if baseline_s else scan["ring"]
-        for copy in range(copies):
-            later = time + copy * (time[-1] - time[0] + _GAP_S) if copy else time
-            if copy:
-                drawn, shift = scan["noise"][d], copy * np.searchsorted(scan["ring"], 1)
-                own["signal"] = scan["signal"][d] + (np.roll(drawn, shift) - drawn)
-            yield polkapix.Timeline(later, ring, frame="galactic", velocity=velocity, **own)
+        angles = [scan[name][d] for name in ("theta", "phi", "psi")]
+        for time, signal in zip(times, signals, strict=True):
+            yield polkapix.Timeline(time, ring, signal[d], *angles, "galactic", velocity=velocity)
 
     options, rings = {"baseline_s": baseline_s} if baseline_s else {}, []
     for d, own in enumerate(efficiency):
@@ -54,5 +45,16 @@ def thinned(scan: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {key: v.compress(chosen, axis=-1) if v.ndim else v for key, v in scan.items()}
 
 
+def copied(scan: dict[str, np.ndarray], copies: int) -> dict[str, np.ndarray]:
+    """A longer mission, in which the samples follow each other so many times.
+
+    Each moves the noise on by one more ring, since noise that repeats would pass for a fault.
+    """
+    time, noise, ring = scan["time"], scan["noise"], np.searchsorted(scan["ring"], 1)
+    times = time + np.arange(copies)[:, None] * (time[-1] - time[0] + _GAP_S)
+    signals = [scan["signal"] + (np.roll(noise, k * ring, 1) - noise) for k in range(copies)]
+    return scan | {"times": times, "signals": np.array(signals)}
+
+
 if __name__ == "__main__":
-    run_destriper(destripe, repeats=3, small=thinned)
+    run_destriper(destripe, repeats=3, small=thinned, copied=copied)

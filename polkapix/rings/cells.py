@@ -60,7 +60,7 @@ def regrouped(rings: Rings, shift: int = 0, split: np.ndarray | None = None) -> 
     With no shift, a pixel's entries may lie anywhere in their ring, but must be in time order.
     split: the rings that may have several entries in a cell; all if left out.
     """
-    least = _LEAST_SPREAD if split is None else np.where(split, _LEAST_SPREAD, np.inf)
+    least = None if split is None else np.where(split, _LEAST_SPREAD, np.inf)
     return condensed(cells_of(rings), rings, shift, least)
 
 
@@ -82,11 +82,12 @@ def on_baselines(columns: np.ndarray, plain: Rings, rings: Rings) -> np.ndarray:
 
 
 def condensed(
-    cells: Cells, rings: Rings, shift: int = 0, least: float | np.ndarray = _LEAST_SPREAD
+    cells: Cells, rings: Rings, shift: int = 0, least: float | np.ndarray | None = None
 ) -> Rings:
     """The rings, whose bounds are those of the cells, with the entries that `regrouped` states."""
     made, bounds = empty_cells(rings.bounds[-1], rings), np.zeros(len(rings) + 1, np.int64)
-    regroup(cells, rings.bounds, shift, np.full(len(rings), least), made, bounds)
+    least = np.full(len(rings), _LEAST_SPREAD if least is None else least)
+    regroup(cells, rings.bounds, shift, least, made, bounds)
     used, kind = slice(bounds[-1]), rings.entries.coupling.dtype
     signal, *columns = (values[used].copy() for values in made.values)
     if rings.has_dipole:

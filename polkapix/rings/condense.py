@@ -134,7 +134,8 @@ def _condense(
                 host, most, pooled, by_cos, by_sin = _pool(sums, width, low, high, least, shares)
                 (_, cc, cs), (_, _, ss) = parts(by_cos), parts(by_sin)
                 rank, ax, ay, wide, narrow = principal_axes(cc, cs, ss, least * pooled)
-                if not (rank and high > low + 1 and (rank >= most or cc + ss > _MOST_SPREAD * most)):
+                overloaded = rank >= most or cc + ss > _MOST_SPREAD * most
+                if not (rank and overloaded and high > low + 1):
                     break
                 high = (low + high) // 2
             for j in range(low, high):

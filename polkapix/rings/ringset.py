@@ -17,7 +17,8 @@ from polkapix.timelines.detector import Detector, horn_of
 
 # A block of one detector's rings, after the index of its first baseline.
 Block = tuple[int, Rings]
-_BLOCK_ENTRIES = 1 << 22
+# Entries under short baselines are copied more often on their way, so their blocks are smaller.
+_BLOCK_ENTRIES, _SHORT_BLOCK_ENTRIES = 1 << 22, 1 << 18
 _SCRAPS = 0.01
 
 
@@ -189,6 +190,7 @@ def _require_samples(table: np.ndarray) -> None:
 
 
 def _bounded(rings: Rings) -> Iterator[Rings]:
-    cuts = np.flatnonzero(np.diff(rings.bounds[:-1] // _BLOCK_ENTRIES, prepend=-1)).tolist()
+    size = _SHORT_BLOCK_ENTRIES if rings.baseline_s else _BLOCK_ENTRIES
+    cuts = np.flatnonzero(np.diff(rings.bounds[:-1] // size, prepend=-1)).tolist()
     for first, last in zip(cuts, [*cuts[1:], len(rings)], strict=True):
         yield rings.part(first, last)

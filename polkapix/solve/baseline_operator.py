@@ -10,11 +10,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from polkapix.kernels.compiled import borrowing, kernel
-from polkapix.kernels.lanes import QUAD, load, quad, store
+from polkapix.kernels.lanes import QUAD, four, load, quad, store, zero_like
 from polkapix.kernels.threads import over_ranges
 from polkapix.solve import baseline_prior
 from polkapix.solve.operator import OffsetOperator
-from polkapix.solve.ring_terms import Preconditioner
 from polkapix.solve.short_baselines import ShortBaselines
 from polkapix.solve.sky_fit import SkyFit, span
 from polkapix.solve.sky_model import SkyModel, aligned_zeros
@@ -26,19 +25,19 @@ _MOST_MAPS, _ENTRIES_PER_MAP_PIXEL = 16, 24
 
 
 class BaselineOperator(OffsetOperator):
-    """All that is by ring, and the choice of pixels, are those of one offset for each stretch."""
+    """`rows` has one offset for each stretch. The sky's factors, and all by row, are its own."""
 
     terms: ShortBaselines
 
     def __init__(self, sky: SkyModel, weight: np.ndarray, terms: ShortBaselines) -> None:
-        super().__init__(sky, weight)
+        self.rows = OffsetOperator(sky, weight)
+        vars(self).update(vars(self.rows))
         self._track, self._pixels = terms.entries, sky.entries.pixels
         # The sorted entries' rounding would otherwise leave some of the sky in Z.
         _refit(self._track.pixel_moments(weight, np.empty(0)), self._pixels, self.sky_fit)
         self._used_hits = terms.hits
         if not (self.used_pixels.all() and self.active.all()):
-            self._used_hits = self._track.level_hits(self.used_map)
-            self._used_hits *= terms.repeated(self.active)
+            self._used_hits = self._track.level_hits(self.used_map) * terms.repeated(self.active)
         self.terms = terms.seeing(self._used_hits)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
@@ -46,10 +45,11 @@ class BaselineOperator(OffsetOperator):
             return by_columns(self, x)
         image = np.zeros(x.size)
         self.apply(np.ascontiguousarray(x), image)
+        _scale_rows(self.terms.bounds, self.weight, image)
         return image
 
     def apply(self, direction: np.ndarray, image: np.ndarray, kept: float | None = None) -> float:
-        """Write F · direction to `image`, and return their product.
+        """Write F d, over each stretch's weight, to `image`, and return dᵀF d for the direction d.
 
         With `kept`, the direction first becomes `image` plus that much of itself.
         """
@@ -91,24 +91,17 @@ class BaselineOperator(OffsetOperator):
         x: np.ndarray,
         residual: np.ndarray,
         image: np.ndarray,
+        unit: float,
     ) -> float:
-        """Step, put the preconditioned residual in `image`, and return the product of those two."""
+        """Step, and return the residual's product with its preconditioned self.
+
+        `image` comes from `apply`, and gets the preconditioned residual in that unit.
+        """
         runs, sizes = self.terms.runs, np.empty(len(self.terms.runs))
-        stiffness = self.terms.prior.stiffness
+        stiffness = self.terms.prior.stiffness * unit
         inputs = self._factors, stiffness, self.weight, length, direction, x, residual, image
         over_ranges(lambda a, b: _advance(runs[a:b], *inputs, sizes[a:b]), len(runs))
-        return float(sizes.sum())
-
-    @cached_property
-    def precondition(self) -> Preconditioner:
-        def solve(residual: np.ndarray) -> np.ndarray:
-            if residual.ndim == 2:
-                return by_columns(solve, residual)
-            image = np.zeros(residual.size)
-            self.advance(0.0, residual, residual, residual, image)
-            return image
-
-        return solve
+        return unit * float(sizes.sum())
 
     @cached_property
     def _factors(self) -> np.ndarray:
@@ -252,28 +245,29 @@ def _image(
         row = piece.first + r
         if run_bounds[row] == run_bounds[row + 1]:
             continue
-        scale, levels = weight[row], image[piece.levels[r] :]
+        levels = image[piece.levels[r] :]
         for s in span(piece.levels, r):
-            image[s] = scale * level_hits[s] * direction[s]
+            image[s] = np.float32(level_hits[s]) * direction[s]
         for e in span(bounds, r):
             p = np.uint32(pixel[e])
             seen = sky[p, 0] + efficiency * (cos[e] * sky[p, 1] + sin[e] * sky[p, 2])
-            levels[segment[e]] -= scale * hits[e] * seen
+            levels[segment[e]] -= hits[e] * seen
         for k in span(run_bounds, row):
             own = slice(runs[k].first, runs[k].last)
-            baseline_prior.add_precision(prior, runs[k].detector, scale, direction[own], image[own])
-            products[row] += _product(direction[own], image[own])
+            baseline_prior.add_precision(prior, runs[k].detector, 1.0, direction[own], image[own])
+            products[row] += weight[row] * _product(direction[own], image[own])
 
 
 @kernel
 def _product(first: np.ndarray, second: np.ndarray) -> float:
-    a = b = c = d = 0.0
-    for i in range(0, first.size - 3, 4):
-        a, b = a + first[i] * second[i], b + first[i + 1] * second[i + 1]
-        c, d = c + first[i + 2] * second[i + 2], d + first[i + 3] * second[i + 3]
-    for i in range(first.size // 4 * 4, first.size):
-        a += first[i] * second[i]
-    return a + b + c + d
+    sums, whole = np.zeros((1, 1, QUAD)), first.size // QUAD * QUAD
+    total = zero_like(sums)
+    for i in range(0, whole, QUAD):
+        total = total + four(first, i) * four(second, i)
+    store(sums, 0, total)
+    for i in range(whole, first.size):
+        sums[0, 0, 0] += np.float64(first[i]) * second[i]
+    return sums[0, 0, 0] + sums[0, 0, 1] + sums[0, 0, 2] + sums[0, 0, 3]
 
 
 @kernel
@@ -293,7 +287,7 @@ def _advance(
         own, scale = slice(run.first, run.last), 1 / (weight[run.row] * stiffness[run.detector])
         for s in range(np.uintp(run.first), np.uintp(run.last if length else run.first)):
             x[s] += length * direction[s]
-            residual[s] -= length * image[s]
+            residual[s] -= length * weight[run.row] * image[s]
         sizes[k] = baseline_prior.solve_tridiagonal(factors[own], scale, residual[own], image[own])
 
 

@@ -1,6 +1,7 @@
 """Gains and templates against one polarized sky, by one Gauss-Newton step."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,12 +55,28 @@ def fit_joint(
     )
 
 
-def _step(
-    destriper: Destriper, calibrator: str, current: Instrument, offsets: Offsets, free_gains: bool
-) -> Instrument:
-    solver, start = RingSolver.of(destriper, current), destriper.start(offsets)
+class Linearized(NamedTuple):
+    """The fit about the current instrument, whose templates are made from `sky`.
+
+    x: the ring terms. residual: by entry, what they and the sky leave.
+    unsolved: b − F x, unless x has made up for it.
+    """
+
+    solver: "RingSolver"
+    current: Instrument
+    sky: CurrentSky | None
+    x: np.ndarray
+    residual: np.ndarray
+    unsolved: np.ndarray | None
+    design: Design
+
+
+def linearized(
+    destriper: Destriper, calibrator: str, current: Instrument, offsets: Offsets
+) -> Linearized:
+    solver = RingSolver.of(destriper, current)
     operator = solver.operator
-    current, sky, x, values = less_ring_terms(solver, calibrator, start)
+    current, sky, x, values = _less_ring_terms(solver, calibrator, destriper.start(offsets))
     unsolved = operator.remove_sky(values)
     operator.terms.add_prior(operator.weight, -x, unsolved)
     # Short baselines are too many to keep each amplitude's response, so x itself makes up for it.
@@ -69,11 +86,19 @@ def _step(
         operator.remove_sky(values)
         x += rest
         del rest, unsolved
+    unknown = Unknowns(current.gains, current.templates).by_gain
+    design = Design(_design_columns(operator, current, sky, x, values), current.gains.step, unknown)
+    return Linearized(solver, current, sky, x, values, None if short else unsolved, design)
 
-    unknowns = Unknowns(current.gains, current.templates)
-    design = Design(
-        design_columns(operator, current, sky, x, values), current.gains.step, unknowns.by_gain
+
+def _step(
+    destriper: Destriper, calibrator: str, current: Instrument, offsets: Offsets, free_gains: bool
+) -> Instrument:
+    solver, current, sky, x, values, unsolved, design = linearized(
+        destriper, calibrator, current, offsets
     )
+    operator, unknowns = solver.operator, Unknowns(current.gains, current.templates)
+    short = isinstance(operator, BaselineOperator)
     gradient, power = design.weighted_sums(operator, values)
     del values
     smooth_nside = nside_of(sky.smooth_qu) if sky and sky.smooth_qu is not None else None
@@ -81,7 +106,7 @@ def _step(
     if not ((sky or short) and equations and np.allclose(power, equations.power, _SAME_COLUMNS, 0)):
         equations = solver.equations(design, power)
     hessian = equations.hessian
-    if not short:
+    if unsolved is not None:
         # x was solved with the old sky in the templates, and would move with the new one.
         gradient -= equations.response.T @ unsolved
 
@@ -100,7 +125,7 @@ def _step(
         change=float(np.nanmax(change[unknowns.wanted])),
         smooth_nside=smooth_nside,
         equations=equations,
-        moved=(x - start).astype(np.float32 if short else float, copy=False),
+        moved=(x - destriper.start(offsets)).astype(np.float32 if short else float, copy=False),
     )
 
 
@@ -120,9 +145,11 @@ class RingSolver:
         return cls(destriper, operator, dense, current)
 
     def offsets(self, b: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """It may work in b and in `start`."""
         if self.dense:
             return self.dense.solve(b)
-        start = start + (0 if self.current.moved is None else self.current.moved)
+        if self.current.moved is not None:
+            start += self.current.moved
         return self.destriper.solve(self.operator, b, start).x
 
     def equations(self, design: Design, power: np.ndarray) -> Equations:
@@ -147,7 +174,7 @@ class RingSolver:
         return conjugate_gradient(self.operator, b, start, *limits).x
 
 
-def less_ring_terms(
+def _less_ring_terms(
     solver: RingSolver, calibrator: str, start: np.ndarray
 ) -> tuple[Instrument, CurrentSky | None, np.ndarray, np.ndarray]:
     """The instrument and the sky that it is made from, the ring terms, and what those leave.
@@ -177,7 +204,7 @@ def less_ring_terms(
     return current, sky, x, values
 
 
-def design_columns(
+def _design_columns(
     operator: OffsetOperator,
     current: Instrument,
     sky: CurrentSky | None,

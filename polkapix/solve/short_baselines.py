@@ -61,7 +61,7 @@ class ShortBaselines(RingTerms):
     def seeing(self, hits: np.ndarray) -> "ShortBaselines":
         """With only the runs that have some of these hits. The others join a neighbour."""
         runs, seen = self.runs, copy(self)
-        kept = np.flatnonzero(np.add.reduceat(hits, runs["first"]) > 0)
+        kept = np.flatnonzero(np.maximum.reduceat(hits, runs["first"]) > 0)
         seen.runs = runs[kept]
         row = seen.runs["row"]
         leads, follower = np.diff(row, prepend=-1) != 0, np.append(kept[1:], len(runs))

@@ -1,5 +1,6 @@
 """Two ways to solve F x = b with Σx = 0 in each group of baselines."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from polkapix.solve.operator import OffsetOperator
 _WITHOUT_NOISE, _ROUNDING = 1e-5, 1e-11
 # What is left unsolved gathers in a few large scales, so it must not grow with the data.
 _MOST_COUNTED_BASELINES = 1e6
+# The tolerance and the most steps of a first guess.
+_START_LIMITS = 1e-3, 100
 
 
 class Solved(NamedTuple):
@@ -77,16 +80,25 @@ def _on_baselines(
     """The same steps in four vectors. The tolerance is of the fitted noise, if that is below |b|.
 
     Most of b may be the stretches' offsets, whose size says nothing of the accuracy that is needed.
+    Two vectors have single precision, as the entries do, in a unit that keeps them in its range.
     """
-    residual, image = operator.centre(b), np.zeros(b.size)
-    scale = size = operator.advance(0.0, image, image, residual, image)
-    direction = np.zeros(b.size)
-    if not scale > 0:
-        x[:] = 0
-    if x.any():
-        operator.apply(x, image)
-        residual -= image
-        size = operator.advance(0.0, image, image, operator.centre(residual), image)
+    direction, image = np.zeros(b.size, np.float32), np.zeros(b.size, np.float32)
+    residual = operator.centre(b)
+    unit = max(b.max(), -b.min()) / operator.weight.max() or 1.0
+
+    def advance(length: float) -> float:
+        return operator.advance(length, direction, x, residual, image, unit)
+
+    scale = size = advance(0.0)
+    if scale > 0 and not x.any():
+        _start_from_offsets(operator, residual, x)
+    np.divide(x, unit, out=direction, casting="same_kind")
+    x[:] = 0
+    if scale > 0:
+        operator.apply(direction, image)
+        advance(unit)
+        operator.centre(residual)
+        size = advance(0.0)
     least, kept = without_noise(tolerance), 0.0
     enough, history = tolerance, list[float]()
     for step in progress(range(max_steps + 1), "conjugate gradient"):
@@ -99,12 +111,22 @@ def _on_baselines(
             return Solved(operator.centre(x), history)
         if step == max_steps or not np.isfinite(history[-1]):
             break
-        length = size / operator.apply(direction, image, kept)
-        previous, size = size, operator.advance(length, direction, x, residual, image)
+        previous, size = size, advance(size / unit / operator.apply(direction, image, kept))
         if step % 4 == 3 and history[-1] < 1e-5:  # Rounding feeds the modes that F cannot see.
-            size = operator.advance(0.0, image, image, operator.centre(residual), image)
+            operator.centre(residual)
+            size = advance(0.0)
         kept = size / previous
     raise _unconverged(history, tolerance, max_steps)
+
+
+def _start_from_offsets(operator: BaselineOperator, b: np.ndarray, x: np.ndarray) -> None:
+    """The best x that is constant in each stretch. It holds the slowest modes, and costs little."""
+    bounds = operator.terms.bounds
+    sums = np.add.reduceat(b, bounds[:-1])
+    with suppress(PolkapixError):
+        offsets = conjugate_gradient(operator.rows, sums, 0 * sums, *_START_LIMITS).x
+        for run in operator.terms.runs:
+            x[run["first"] : run["last"]] = offsets[run["row"]]
 
 
 def without_noise(tolerance: float) -> float:

@@ -159,9 +159,9 @@ class Track(EntryTable):
 
     def level_hits(self, used: np.ndarray) -> np.ndarray:
         """By short baseline, its hits in the used ones of all pixels."""
-        hits = np.zeros(self.baselines.segment_bounds[-1], np.float32)
+        hits = np.zeros(self.baselines.segment_bounds[-1], np.uint32)
         self.over_pieces(lambda piece: _add_hits(piece, used, hits))
-        return hits
+        return narrowed(hits)
 
     def level_sums(self, values: np.ndarray) -> np.ndarray:
         """By short baseline, Σ hits · value."""
@@ -206,7 +206,7 @@ def _add_hits(piece: Piece, used: np.ndarray, sums: np.ndarray) -> None:
     for r in range(bounds.size - 1):
         own = sums[piece.levels[r] :]
         for e in span(bounds, r):
-            own[segment[e]] += np.float32(hits[e] * used[np.uint32(pixel[e])])
+            own[segment[e]] += hits[e] * used[np.uint32(pixel[e])]
 
 
 @kernel

@@ -28,6 +28,12 @@ from tests.numerics.missions import NOISELESS, WHITE, Mission
 
 PINK, STEEP = {"alpha": 1, "f_knee": 0.1}, {"alpha": 2, "f_knee": 0.1}
 PRIOR = (NoiseSpectrum(1, 0.1),)
+FAULTS = {
+    "143-1a": {"angle_deg": 0, "angle_error_deg": 4, "efficiency_error": -0.1},
+    "143-1b": {"angle_deg": 90, "angle_error_deg": -4, "efficiency_error": 0.1},
+    "143-3a": {"angle_deg": 45},
+    "143-3b": {"angle_deg": 135},
+}
 
 
 def rms(values):
@@ -35,8 +41,9 @@ def rms(values):
 
 
 @cache
-def quiet():
-    mission = Mission.of(16, noise=NOISELESS, scan={"ring_step": 60})
+def quiet(faulty=False):
+    faults = {"focal_plane": FAULTS} if faulty else {}
+    mission = Mission.of(16, noise=NOISELESS, scan={"ring_step": 60}, **faults)
     return mission, mission.campaign(PINK)
 
 
@@ -48,9 +55,10 @@ def campaign_of(
     prior=(),
     first=1.02,
     split=None,
+    faulty=False,
     **more,
 ):
-    mission, base = quiet()
+    mission, base = quiet(faulty)
     destriping, calibration = (
         StageSettings(n, n, kept_pixels(mission.mask(f), n), noise=prior)
         for n, f in zip(nsides, (0.05, 0.2), strict=False)
@@ -168,9 +176,11 @@ CASES = [
     slow({"templates": DUST}, id="template"),
     slow({"templates": DUST, "method": "none", "first": 1.0}, id="template alone"),
     slow({"templates": [{"kind": "lag", "time_constants_s": [1.0]}]}, id="lag"),
-    # Their regressors hold the map's noise. That adds a term of second order, which is a third of
-    # their scatter at the paper's depth, and which the linear method lacks.
-    slow({"templates": POLARIZERS, "noise_scale": 0.02}, id="polarizers, under faint noise"),
+    slow({"templates": POLARIZERS, "split": "own"}, id="polarizers"),
+    slow(
+        {"templates": DUST + POLARIZERS, "faulty": True, "prior": PRIOR, "nsides": (16, 8, 16)},
+        id="faulty polarizers",
+    ),
 ]
 
 
@@ -185,10 +195,15 @@ def test_linear_is_full_given_the_same_noise(case, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The velocity is about")
-@pytest.mark.parametrize(("plate", "prior"), [(False, PRIOR), (True, PRIOR), (False, ())])
-def test_short_baselines_too(plate, prior, tmp_path):
+@pytest.mark.parametrize(
+    ("plate", "prior", "templates"),
+    [(False, PRIOR, []), (True, PRIOR, POLARIZERS), (False, (), []), (True, (), POLARIZERS[:1])],
+)
+def test_short_baselines_too(plate, prior, templates, tmp_path):
     ones = np.ones(4)
-    made, _ = precessing.observe(0, 12, 3000, 4, plate, loudness=0, gains=ones)
+    made, _ = precessing.observe(
+        0, 12, 9000 if templates else 3000, 4, plate, loudness=0, gains=ones
+    )
     rings = RingSet.of(precessing.rings_of(made, 4))
     truth = Gains.first_guess(rings.baselines, Levels(precessing.SIGMA * ones, ones))
     stage, project = (
@@ -197,7 +212,9 @@ def test_short_baselines_too(plate, prior, tmp_path):
     )
     splits = [Split("s", split_rings(rings.baselines, "odd_even"), True, project)] * (not plate)
     chain, shape = Chain(stage, stage, "joint"), NoiseShape(**PINK)
-    campaign = Campaign(rings, truth, truth, chain, project, shape, 3, splits=splits)
+    campaign = Campaign(
+        rings, truth, truth, chain, project, shape, 3, templates=templates, splits=splits
+    )
     found, _, theirs = differences(campaign, tmp_path / "given", 4)
     assert max(found.values()) < 0.02, found
     # Here the linear method's own noise is that of the full one.

@@ -159,6 +159,31 @@ def test_the_prior_inverts_the_covariance_of_the_noises_means(spectrum):
     assert abs(pull.sum()) < 1e-9 * pull.max()
 
 
+@pytest.mark.parametrize("unit", [1e-18, 1e12])
+def test_the_signals_unit_does_not_matter(unit):
+    made, _ = observe(stretches=4)
+    found = []
+    for scale in (1, unit):
+        own = [replace(timeline, signal=scale * timeline.signal) for timeline in made]
+        rings = rings_of(own, sigma=scale * precessing.SIGMA)
+        found.append(
+            polkapix.destripe(rings, noise=NOISE, tolerance=1e-8).offsets.harmonics / scale
+        )
+    assert np.abs(found[1] - found[0]).max() < 1e-4 * found[0].std()
+
+
+@pytest.mark.slow
+def test_a_ring_may_have_more_baselines_than_sixteen_bits_count():
+    made, truth = observe(stretches=1, samples=140_000, nside=2, plate=True, loudness=0)
+    chunks = [
+        [replace(t, ring=0 * t.time)[i : i + 50_000] for i in (0, 50_000, 100_000)] for t in made
+    ]
+    rings = rings_of(chunks, 2, baseline_s=2)
+    assert np.unique(rings[0].segment).tolist() == list(range(70_001))
+    sky = polkapix.project(rings, polkapix.destripe(rings, noise=NOISE))
+    assert np.abs(miss(sky, truth)).max() < 1e-8
+
+
 def test_stretches_do_not_depend_on_chunks():
     time = np.concatenate([np.arange(86000.0, 86900), np.arange(86905.0, 87300), [88000, 88001]])
     theta, phi, psi = precessing.pointing(time)

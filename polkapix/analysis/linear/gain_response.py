@@ -5,28 +5,39 @@ from functools import partial
 
 import numpy as np
 
+from polkapix.analysis.linear.polarizers import polarizers_among
 from polkapix.analysis.linear.response import GainResponse, Probe
 from polkapix.analysis.linear.solving import equations, operator_of, respond
 from polkapix.solve.diagnostics import calibration_residuals
 from polkapix.solve.entries import CALIBRATORS
 from polkapix.solve.iteration import Calibration, Solution
-from polkapix.solve.joint import ABSORBED, RingSolver, design_columns, less_ring_terms
-from polkapix.solve.normal_equations import Design
+from polkapix.solve.joint import ABSORBED, linearized
+from polkapix.solve.model import Model, Subtraction
 from polkapix.solve.offsets import Destriper
 from polkapix.solve.operator import OffsetOperator, in_lanes
 from polkapix.solve.unknowns import Unknowns
 from polkapix.solve.views import PixelView, TableView
 
 
-def joint_response(calibration: Calibration, solution: Solution) -> tuple[GainResponse, np.ndarray]:
-    """With its columns by entry, which are 0 in the pixels that are left out."""
+def joint_response(
+    calibration: Calibration, solution: Solution
+) -> tuple[GainResponse, dict[str, np.ndarray]]:
+    """With its columns by entry, under `fit`, which are 0 in the pixels that are left out.
+
+    A response with `moments` also has the signal's own `residual`.
+    """
     destriper, gains = replace(calibration.destriper, solver="cg"), solution.gains
-    solver, start = RingSolver.of(destriper, solution.instrument), destriper.start(solution.offsets)
-    current, sky, x, values = less_ring_terms(solver, calibration.calibrator, start)
+    solver, current, _, x, values, _, design = linearized(
+        destriper, calibration.calibrator, solution.instrument, solution.offsets
+    )
     operator, unknowns = solver.operator, Unknowns(gains, current.templates)
-    operator.remove_sky(values)
-    design = Design(design_columns(operator, current, sky, x, values), gains.step, unknowns.by_gain)
     _, power = design.weighted_sums(operator, values)
+    columns, moments = {"fit": design.columns}, None
+    if any(each.column for each in polarizers_among(current.templates)):
+        columns["residual"], entries = values.astype(np.float32)[:, None], operator.terms.entries
+        entries.fill(Subtraction(Model(entries.baselines, current), entries.nside), values)
+        operator.subtract(x, values)
+        moments = entries.pixel_moments(operator.weight * operator.active, values)
     del values
     found = equations(destriper, operator, design, power)
     known = gains.covariance if solution.covariance is None else solution.covariance
@@ -42,8 +53,8 @@ def joint_response(calibration: Calibration, solution: Solution) -> tuple[GainRe
         out[np.repeat(unused[pixels], np.diff(bounds))] = 0
 
     operator.terms.entries.fill(leave_out, design.columns)
-    response = GainResponse("joint", np.nan_to_num(covariance), found.response, covariance)
-    return response, design.columns
+    inverse = np.nan_to_num(covariance)
+    return GainResponse("joint", inverse, found.response, covariance, moments), columns
 
 
 def per_detector_response(
@@ -51,7 +62,7 @@ def per_detector_response(
     solution: Solution,
     destriper: Destriper | None,
     coupling: np.ndarray | None,
-) -> tuple[GainResponse, np.ndarray]:
+) -> tuple[GainResponse, dict[str, np.ndarray]]:
     """At the iteration's fixed point: a gain moves the offsets, and they move all the gains."""
     sky, gains = replace(calibration.destriper.sky, polarization_nside=None), solution.gains
     entries, count = sky.entries, len(gains.names)
@@ -79,7 +90,7 @@ def per_detector_response(
     assert gains.covariance is not None
     covariance = gains.covariance / np.outer(gains.value, gains.value)
     response = GainResponse("per_detector", np.linalg.inv(hessian), by_ring, covariance)
-    return response, column[:, None]
+    return response, {"fit": column[:, None]}
 
 
 def spin_probe(

@@ -80,20 +80,21 @@ def add_products(
 
 
 @kernel
-def subtract_terms(
-    table: Table,
-    segment: np.ndarray,
-    levels: np.ndarray,
-    columns: np.ndarray,
-    amplitudes: np.ndarray,
-    values: np.ndarray,
+def subtract_levels(segment: np.ndarray, levels: np.ndarray, values: np.ndarray) -> None:
+    for e in range(segment.size):
+        store(values, e, load(values, e) - load(levels, segment[e]))
+
+
+@kernel
+def subtract_columns(
+    table: Table, columns: np.ndarray, amplitudes: np.ndarray, values: np.ndarray
 ) -> None:
     """`amplitudes` has a row for each baseline's every column."""
     bounds, count = table.bounds, columns.shape[1]
     for r in range(bounds.size - 1):
         row = (table.first + r) * count
         for e in span(bounds, r):
-            left = load(values, e) - load(levels, segment[e])
+            left = load(values, e)
             for k in range(count):
                 left = left - np.float64(columns[e, k]) * load(amplitudes, row + k)
             store(values, e, left)

@@ -65,23 +65,26 @@ def prepare(campaign: Campaign, folder: Path, map_nside: int | None) -> None:
             probe, sorted_columns["probe"] = spin_probe(
                 calibration, solution, bool(map_nside), moved
             )
-        fit, sorted_columns["fit"] = (
+        fit, columns = (
             per_detector_response(calibration, solution, destriper, coupling)
             if calibration.method == "per_detector"
             else joint_response(calibration, solution)
         )
+        sorted_columns |= columns
         entries = calibration.destriper.sky.entries
         stage = calibration.destriper if fit.form == "joint" else destriper
-        if stage and stage.sky.entries is entries and len(fit.inverse) <= MOST_EXPLICIT_COLUMNS:
+        few = len(fit.inverse) <= MOST_EXPLICIT_COLUMNS and fit.moments is None
+        if stage and stage.sky.entries is entries and few:
             fit, sorted_columns["fit"] = made_explicit(fit, sorted_columns["fit"], stage, solution)
         order = _RingOrder(calibration.destriper)
-        del entries, stage
+        del entries, stage, columns
     record = campaign.record(0, solution, None, keep_offsets=True)
     del destriper, calibration, stages
 
     terms_nside = min(max(map_nside, solution.terms_nside), rings.nside) if map_nside else 0
     wanted = nsides | ({map_nside, terms_nside} if map_nside else set())
-    tables = _Tables(rings, sorted(wanted), sorted_columns, order, terms_nside, slopes)
+    sloped = {terms_nside, order.nside if order and "residual" in sorted_columns else 0} - {0}
+    tables = _Tables(rings, sorted(wanted), sorted_columns, order, sloped, slopes)
     # The other forms take a difference of large terms, and need more digits.
     exact = {"fit"} if fit and fit.form != "explicit" else set()
     tables.write(folder / TABLES_FOLDER, exact)
@@ -239,12 +242,12 @@ class _Tables:
         nsides: list[int],
         sorted_columns: dict[str, np.ndarray],
         order: _RingOrder | None,
-        terms_nside: int,
+        slope_nsides: set[int],
         slopes: _Slopes,
     ) -> None:
-        self._rings, self._nsides, self._terms_nside = rings, nsides, terms_nside
+        self._rings, self._nsides = rings, nsides
         self._columns, self._order = sorted_columns, order
-        self._count, self._fill = slopes.count, slopes.at(terms_nside or rings.nside)
+        self._count, self._fills = slopes.count, {n: slopes.at(n) for n in slope_nsides}
         self._bases = circle_bases(rings.baselines)
 
     def write(self, folder: Path, exact: set[str]) -> None:
@@ -270,9 +273,9 @@ class _Tables:
         if self._order and block.nside == self._order.nside:
             for name, columns in self._order.taken(block, self._columns).items():
                 (exact if name in precise else rough)[name] = columns
-        if block.nside == self._terms_nside and self._count:
+        if block.nside in self._fills and self._count:
             rough["slopes"] = np.empty((block.bounds[-1], self._count), np.float32)
-            self._fill(view, rough["slopes"])
+            self._fills[block.nside](view, rough["slopes"])
         return Stored(block, view.phases(self._bases), exact, rough)
 
 

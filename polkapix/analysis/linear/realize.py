@@ -11,9 +11,17 @@ import numpy as np
 from polkapix.analysis.campaign_maps import KeepMap, MapProducts, Split
 from polkapix.analysis.linear import lane_kernels
 from polkapix.analysis.linear.noise import LaneNoise
+from polkapix.analysis.linear.polarizers import PolarizerFit
 from polkapix.analysis.linear.response import RESPONSE_FILE, TABLES_FOLDER, Projection, Response
 from polkapix.analysis.linear.solving import operator_of, respond
-from polkapix.analysis.linear.sweeps import ColumnSums, SkyFreeSums, Values, fill_sums, pixel_sums
+from polkapix.analysis.linear.sweeps import (
+    ColumnSums,
+    Noise,
+    SkyFreeSums,
+    Values,
+    fill_sums,
+    pixel_sums,
+)
 from polkapix.analysis.linear.tables import Piece
 from polkapix.analysis.monte_carlo import Realization
 from polkapix.analysis.ring_noise import check_sampling
@@ -70,7 +78,7 @@ class LinearCampaign:
 
     def realize(
         self,
-        noise: LaneNoise,
+        noise: Noise,
         indices: Sequence[int],
         keep_offsets: bool = False,
         coarse_nside: int | None = None,
@@ -78,7 +86,7 @@ class LinearCampaign:
     ) -> list[Realization]:
         """Index i is in the lane i % LANES. All lanes are solved, so none depends on the choice."""
         whole, lanes = self.response.whole, [index % LANES for index in indices]
-        fitted = self._fit(noise, with_b=keep_offsets or whole is not None)
+        noise, fitted = self._settled(noise, with_b=keep_offsets or whole is not None)
         records = [self._record(index, fitted) for index in indices]
         if not (keep_offsets or whole):
             return records
@@ -113,12 +121,26 @@ class LinearCampaign:
             stage = replace(stage, sky=replace(stage.sky, polarization_nside=None))
         return operator_of(stage, self._gains)
 
-    def _fill(self, noise: LaneNoise, sums: Sequence[ColumnSums | SkyFreeSums]) -> None:
+    def _fill(self, noise: Noise, sums: Sequence[ColumnSums | SkyFreeSums]) -> None:
         for nside in {each.nside for each in sums}:
             values = partial(noise.on, nside=nside, white=True, correlated=True)
             fill_sums(self._tables, nside, values, [s for s in sums if s.nside == nside])
 
-    def _fit(self, noise: LaneNoise, with_b: bool) -> _Fitted:
+    def _settled(self, noise: Noise, with_b: bool) -> tuple[Noise, _Fitted]:
+        """The fit, and the noise with all that the templates add to it."""
+        fit = self.response.fit
+        if fit is None or fit.moments is None or self._calibrator is None:
+            return noise, self._fit(noise, with_b)
+        fitted, templates = self._fit(noise, False), self.response.record.templates
+        stage = self._calibrator, self._calibration, self._tables
+        noise, steps = PolarizerFit(*stage, fit, templates, self._unknown).settled(
+            noise, fitted.steps
+        )
+        sums = [SkyFreeSums(self._destriping)] if with_b and self._destriper else []
+        self._fill(noise, sums)
+        return noise, fitted._replace(steps=steps, b=sums[0].b if sums else None)
+
+    def _fit(self, noise: Noise, with_b: bool) -> _Fitted:
         fit, rings = self.response.fit, len(self._unknown)
         form = fit.form if fit else None
         wants_b = self._destriper is not None and (with_b or form == "per_detector")
@@ -191,7 +213,7 @@ class LinearCampaign:
 
     def _ring_terms(
         self,
-        noise: LaneNoise,
+        noise: Noise,
         steps: np.ndarray,
         b: np.ndarray | None,
         coupling: np.ndarray | None,
@@ -209,7 +231,7 @@ class LinearCampaign:
         )
 
     def _add_whole(
-        self, noise: LaneNoise, steps: np.ndarray, terms: _RingTerms, found: dict[int, MapProducts]
+        self, noise: Noise, steps: np.ndarray, terms: _RingTerms, found: dict[int, MapProducts]
     ) -> None:
         whole, reference = self.response.whole, self.response.reference
         assert whole is not None
@@ -228,7 +250,7 @@ class LinearCampaign:
                 each.add_map(*self._maps(whole, change[lane]))
 
     def _part(
-        self, noise: LaneNoise, steps: np.ndarray, terms: _RingTerms, part: Projection
+        self, noise: Noise, steps: np.ndarray, terms: _RingTerms, part: Projection
     ) -> np.ndarray:
         if part.coupling is not None and self._destriper:
             operator = operator_of(self._destriper, self._gains, part.chosen)
@@ -240,15 +262,15 @@ class LinearCampaign:
         return change
 
     def _less_terms(
-        self, noise: LaneNoise, steps: np.ndarray, terms: _RingTerms, nside: int, white: bool
+        self, noise: Noise, steps: np.ndarray, terms: _RingTerms, nside: int, white: bool
     ) -> Values:
         fine, amplitudes = self.response.terms_nside, steps[self._unknown].reshape(-1, LANES)
         per_ring = len(terms.levels) / len(self._unknown)
 
         def values(piece: Piece) -> np.ndarray:
             table, left = piece.table(fine), noise.on(piece, fine, white, True)
-            model = piece.segments(fine, per_ring), terms.levels, piece.columns(fine, "slopes")
-            lane_kernels.subtract_terms(table, *model, amplitudes, left)
+            lane_kernels.subtract_levels(piece.segments(fine, per_ring), terms.levels, left)
+            lane_kernels.subtract_columns(table, piece.columns(fine, "slopes"), amplitudes, left)
             if fine == nside:
                 return left
             return lane_kernels.merged(table.hits, left, piece.table(nside).hits)

@@ -24,11 +24,14 @@ def operator_of(stage: Destriper, gains: Gains, chosen: np.ndarray | bool = True
     return OffsetOperator(stage.sky, weight, stage.terms)
 
 
-def respond(stage: Destriper, operator: OffsetOperator, b: np.ndarray) -> np.ndarray:
+def respond(
+    stage: Destriper, operator: OffsetOperator, b: np.ndarray, start: np.ndarray | None = None
+) -> np.ndarray:
     """F⁻¹b"""
     if b.ndim == 2 and isinstance(operator, BaselineOperator):
         return by_columns(lambda column: respond(stage, operator, column), b)
-    return conjugate_gradient(operator, b, np.zeros_like(b), _TOLERANCE, stage.max_steps).x
+    start = np.zeros_like(b) if start is None else start
+    return conjugate_gradient(operator, b, start, _TOLERANCE, stage.max_steps).x
 
 
 def coupling_of(operator: OffsetOperator, design: Design) -> np.ndarray:

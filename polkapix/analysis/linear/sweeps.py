@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
@@ -15,6 +16,27 @@ from polkapix.sphere.pixels import pixel_count
 
 # A piece's values, as (entries, LANES).
 Values = Callable[[Piece], np.ndarray]
+
+
+class Noise(Protocol):
+    """See `noise.LaneNoise`."""
+
+    offsets: np.ndarray
+
+    def on(self, piece: Piece, nside: int, white: bool, correlated: bool) -> np.ndarray: ...
+
+
+def fitted_sky(operator: OffsetOperator, by_pixel: np.ndarray) -> np.ndarray:
+    sky, fit = aligned_zeros(by_pixel.shape), operator.sky_fit
+    factors = fit.patch, fit.by_pixel, fit.by_patch
+    lane_kernels.fit_sky(operator.sky.entries.pixels, *factors, by_pixel, sky)
+    return sky
+
+
+def observed(table: Table, sky: np.ndarray) -> np.ndarray:
+    seen = np.empty((table.pixel.size, LANES))
+    lane_kernels.observe(table, sky, seen)
+    return seen
 
 
 class ColumnSums:
@@ -50,23 +72,21 @@ class SkyFreeSums:
             each.add(piece, values, sign)
 
     def subtract_sky(self, tables: Path, by_pixel: np.ndarray) -> None:
-        sky, fit = aligned_zeros(by_pixel.shape), self.operator.sky_fit
-        factors = fit.patch, fit.by_pixel, fit.by_patch
-        lane_kernels.fit_sky(self.operator.sky.entries.pixels, *factors, by_pixel, sky)
+        sky = fitted_sky(self.operator, by_pixel)
 
         def subtract(piece: Piece) -> None:
-            table = piece.table(self.nside)
-            seen = np.empty((table.pixel.size, LANES))
-            lane_kernels.observe(table, sky, seen)
-            self.add(piece, seen, -1.0)
+            self.add(piece, observed(piece.table(self.nside), sky), -1.0)
 
         deque(over_pieces(tables, self.nside, subtract), maxlen=0)
 
 
 def fill_sums(
     tables: Path, nside: int, noise: Values, sums: Sequence[ColumnSums | SkyFreeSums]
-) -> None:
-    """Their operators must have one weight, since they share the noise's map."""
+) -> np.ndarray:
+    """Their operators must have one weight, since they share the noise's `pixel_sums`.
+
+    It returns those, or nothing if there is no operator.
+    """
 
     def values(piece: Piece) -> np.ndarray:
         drawn = noise(piece)
@@ -76,10 +96,11 @@ def fill_sums(
 
     if not (sky_free := [each for each in sums if isinstance(each, SkyFreeSums)]):
         deque(over_pieces(tables, nside, values), maxlen=0)
-        return
+        return np.empty((0, LANES))
     by_pixel = pixel_sums(tables, nside, sky_free[0].operator.weight, values)
     for each in sky_free:
         each.subtract_sky(tables, by_pixel)
+    return by_pixel
 
 
 def pixel_sums(tables: Path, nside: int, weight: np.ndarray, values: Values) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from polkapix.errors import PolkapixError
 from polkapix.rings.ringset import Baselines
+from polkapix.solve.current_sky import CurrentSky
 from polkapix.solve.entry_table import EntryTable
 from polkapix.solve.templates.base import Columns, Template
 
@@ -17,20 +18,24 @@ class Efficiency(Template):
     largest_error = 0.1
 
     def columns(self, baselines: Baselines, sky: np.ndarray, learnt: None) -> Columns:
-        response = np.array([0 * sky[-1], *self._responses(sky[-2], sky[-1])])
+        response = np.array([0 * sky[-1], *self.responses(sky[-2], sky[-1])])
         return lambda view: [view.seen(response)]
 
     def regressors(self, entries: EntryTable, sky: Any, learnt: None) -> Columns:
+        return self.columns(entries.baselines, self.smooth_qu(sky), None)
+
+    def smooth_qu(self, sky: CurrentSky) -> np.ndarray:
         if sky.smooth_qu is None:
             raise PolkapixError(
                 f"the data cannot fix the template {self.name}: the map shows no polarization "
                 "above its noise where the calibration looks. Use a smaller calibration mask, fit "
                 "Q and U there (calibration.polarization_nside), or leave the template out"
             )
-        return self.columns(entries.baselines, sky.smooth_qu, None)
+        return sky.smooth_qu
 
     @staticmethod
-    def _responses(q: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def responses(q: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Q and U that a detector sees as this template's column."""
         return q, u
 
 
@@ -41,6 +46,6 @@ class Angle(Efficiency):
     largest_error = 3.0
 
     @staticmethod
-    def _responses(q: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def responses(q: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         per_degree = np.float32(np.radians(2))
         return per_degree * u, -per_degree * q
