@@ -35,7 +35,7 @@ def require_circles(baselines: Baselines, key: str, cure: str) -> None:
 def spin_frequency(baselines: Baselines) -> np.ndarray:
     """In Hz, by baseline; the typical one where a ring does not show its own."""
     rate, circle = baselines.table["spin_rate"], is_circle(baselines)
-    return np.where(circle, rate, np.median(rate[circle])) / (2 * np.pi)
+    return np.where(circle, rate, np.median(rate[circle]) if circle.any() else np.nan) / (2 * np.pi)
 
 
 @kernel

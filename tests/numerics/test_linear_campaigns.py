@@ -162,6 +162,7 @@ def differences(campaign, folder, map_nside, count=2):
 
 slow = partial(pytest.param, marks=pytest.mark.slow)
 DUST = [{"kind": "sky", "name": "dust"}]
+LAG = [{"kind": "lag", "time_constants_s": [1.0]}]
 POLARIZERS = [{"kind": "angle"}, {"kind": "efficiency"}]
 CASES = [
     pytest.param({"split": "shared"}, id="joint"),
@@ -175,12 +176,11 @@ CASES = [
     slow({"stage": "calibration", "method": "per_detector"}, id="per_detector alone"),
     slow({"templates": DUST}, id="template"),
     slow({"templates": DUST, "method": "none", "first": 1.0}, id="template alone"),
-    slow({"templates": [{"kind": "lag", "time_constants_s": [1.0]}]}, id="lag"),
+    slow({"templates": LAG}, id="lag"),
     slow({"templates": POLARIZERS, "split": "own"}, id="polarizers"),
-    slow(
-        {"templates": DUST + POLARIZERS, "faulty": True, "prior": PRIOR, "nsides": (16, 8, 16)},
-        id="faulty polarizers",
-    ),
+    slow({"templates": DUST + POLARIZERS, "faulty": True, "prior": PRIOR}, id="faulty polarizers"),
+    slow({"templates": DUST + LAG, "nsides": (16, 8, 16)}, id="templates, on a finer sky"),
+    slow({"templates": POLARIZERS, "nsides": (16, 8, 16)}, id="polarizers, on a finer sky"),
 ]
 
 

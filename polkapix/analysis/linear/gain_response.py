@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from polkapix.analysis.linear.polarizers import polarizers_among
 from polkapix.analysis.linear.response import GainResponse, Probe
 from polkapix.analysis.linear.solving import equations, operator_of, respond
 from polkapix.solve.diagnostics import calibration_residuals
@@ -24,7 +23,7 @@ def joint_response(
 ) -> tuple[GainResponse, dict[str, np.ndarray]]:
     """With its columns by entry, under `fit`, which are 0 in the pixels that are left out.
 
-    A response with `moments` also has the signal's own `residual`.
+    A response with `moments` also has the signal's own `residual`, and the whole `gradient`.
     """
     destriper, gains = replace(calibration.destriper, solver="cg"), solution.gains
     solver, current, _, x, values, _, design = linearized(
@@ -33,8 +32,9 @@ def joint_response(
     operator, unknowns = solver.operator, Unknowns(gains, current.templates)
     _, power = design.weighted_sums(operator, values)
     columns, moments = {"fit": design.columns}, None
-    if any(each.column for each in polarizers_among(current.templates)):
+    if any(each.is_free for each in current.templates):
         columns["residual"], entries = values.astype(np.float32)[:, None], operator.terms.entries
+        columns["gradient"] = design.columns[:, -1:].copy()
         entries.fill(Subtraction(Model(entries.baselines, current), entries.nside), values)
         operator.subtract(x, values)
         moments = entries.pixel_moments(operator.weight * operator.active, values)

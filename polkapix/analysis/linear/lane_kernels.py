@@ -7,7 +7,7 @@ import numpy as np
 
 from polkapix.analysis.linear.tables import ANGLE_UNIT, Table
 from polkapix.kernels.compiled import inlined, kernel
-from polkapix.kernels.lanes import LANES, load, store, zero_like
+from polkapix.kernels.lanes import LANES, QUAD, four, load, store, zero_like
 from polkapix.kernels.prefetch import prefetch, upcoming
 from polkapix.solve.sky_fit import span
 
@@ -47,6 +47,26 @@ def observe(table: Table, sky: np.ndarray, values: np.ndarray) -> None:
         row = 3 * np.int64(pixel[e])
         q, u = unit * angles[e, 0], unit * angles[e, 1]
         store(values, e, load(sky, row) + q * load(sky, row + 1) + u * load(sky, row + 2))
+
+
+@kernel
+def observe_fields(
+    pixel: np.ndarray, shift: int, factors: np.ndarray, fields: np.ndarray
+) -> np.ndarray:
+    """Σ_k factors[e, k] · fields[pixel[e] >> shift, k]; the fields are (pixels, k, LANES)."""
+    count, values = factors.shape[1], np.zeros((pixel.size, LANES))
+    flat, quads = fields.reshape(-1), values.reshape(-1, 1, QUAD)
+    for e in range(pixel.size):
+        soon, at = count * LANES * (upcoming(pixel, e) >> shift), count * (pixel[e] >> shift)
+        prefetch(flat, soon)
+        prefetch(flat, soon + count * LANES - 1)
+        low = high = zero_like(quads)
+        for k in range(count):
+            factor, first = np.float64(factors[e, k]), LANES * (at + k)
+            low, high = low + factor * four(flat, first), high + factor * four(flat, first + QUAD)
+        store(quads, 2 * e, low)
+        store(quads, 2 * e + 1, high)
+    return values
 
 
 @kernel

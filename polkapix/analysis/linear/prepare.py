@@ -86,7 +86,7 @@ def prepare(campaign: Campaign, folder: Path, map_nside: int | None) -> None:
     sloped = {terms_nside, order.nside if order and "residual" in sorted_columns else 0} - {0}
     tables = _Tables(rings, sorted(wanted), sorted_columns, order, sloped, slopes)
     # The other forms take a difference of large terms, and need more digits.
-    exact = {"fit"} if fit and fit.form != "explicit" else set()
+    exact = {"fit", "residual"} if fit and fit.form != "explicit" else set()
     tables.write(folder / TABLES_FOLDER, exact)
     del tables, sorted_columns
 

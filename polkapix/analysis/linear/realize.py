@@ -10,8 +10,8 @@ import numpy as np
 
 from polkapix.analysis.campaign_maps import KeepMap, MapProducts, Split
 from polkapix.analysis.linear import lane_kernels
+from polkapix.analysis.linear.map_terms import LessTerms
 from polkapix.analysis.linear.noise import LaneNoise
-from polkapix.analysis.linear.polarizers import PolarizerFit
 from polkapix.analysis.linear.response import RESPONSE_FILE, TABLES_FOLDER, Projection, Response
 from polkapix.analysis.linear.solving import operator_of, respond
 from polkapix.analysis.linear.sweeps import (
@@ -23,6 +23,7 @@ from polkapix.analysis.linear.sweeps import (
     pixel_sums,
 )
 from polkapix.analysis.linear.tables import Piece
+from polkapix.analysis.linear.template_fit import TemplateFit
 from polkapix.analysis.monte_carlo import Realization
 from polkapix.analysis.ring_noise import check_sampling
 from polkapix.analysis.spectra import less_mean
@@ -133,12 +134,12 @@ class LinearCampaign:
             return noise, self._fit(noise, with_b)
         fitted, templates = self._fit(noise, False), self.response.record.templates
         stage = self._calibrator, self._calibration, self._tables
-        noise, steps = PolarizerFit(*stage, fit, templates, self._unknown).settled(
+        left, steps = TemplateFit(*stage, fit, templates, self._unknown).settled(
             noise, fitted.steps
         )
         sums = [SkyFreeSums(self._destriping)] if with_b and self._destriper else []
-        self._fill(noise, sums)
-        return noise, fitted._replace(steps=steps, b=sums[0].b if sums else None)
+        self._fill(left, sums)
+        return left, fitted._replace(steps=steps, b=sums[0].b if sums else None)
 
     def _fit(self, noise: Noise, with_b: bool) -> _Fitted:
         fit, rings = self.response.fit, len(self._unknown)
@@ -266,6 +267,7 @@ class LinearCampaign:
     ) -> Values:
         fine, amplitudes = self.response.terms_nside, steps[self._unknown].reshape(-1, LANES)
         per_ring = len(terms.levels) / len(self._unknown)
+        noise = noise.in_maps if isinstance(noise, LessTerms) else noise
 
         def values(piece: Piece) -> np.ndarray:
             table, left = piece.table(fine), noise.on(piece, fine, white, True)

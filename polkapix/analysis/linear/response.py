@@ -20,7 +20,7 @@ class GainResponse:
     `response` is what the column gets of each ring's mean.
     In `explicit`, each step has a column of its own, which holds all of that but its scale.
     covariance: of the relative steps; NaN for what is not fitted.
-    moments: the signal's `pixel_moments`, if a polarizer's angle or efficiency is fitted.
+    moments: the signal's `pixel_moments`, if templates are fitted.
     """
 
     form: str

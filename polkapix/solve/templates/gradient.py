@@ -8,8 +8,8 @@ for a real sky, and 0 for one that is constant in its pixels.
 import numpy as np
 
 from polkapix.kernels.compiled import kernel
+from polkapix.rings.rings import repeats_circle
 from polkapix.rings.ringset import Baselines
-from polkapix.solve.circles import is_circle
 from polkapix.solve.entries import SortedEntries
 from polkapix.solve.templates.base import Columns, Template
 from polkapix.solve.views import EntryView, TableView
@@ -38,9 +38,7 @@ class Gradient(Template):
         return gradient
 
     def columns(self, baselines: Baselines, sky: np.ndarray, learnt: np.ndarray) -> Columns:
-        table, nside = baselines.table, nside_of(learnt.T)
-        circles = np.column_stack([table["axis"], np.cos(table["opening"])])
-        scale = is_circle(baselines) / np.maximum(np.sin(table["opening"]) ** 2, 1e-3)
+        nside, (circles, scale) = nside_of(learnt.T), _circles(baselines.table)
 
         def column(view: EntryView) -> list[np.ndarray]:
             out = np.zeros(view.signal.size, np.float32)
@@ -52,6 +50,19 @@ class Gradient(Template):
             return [out]
 
         return column
+
+    @staticmethod
+    def steps(baselines: Baselines, rows: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """(entries, 3): the column is this times the gradient, for each one's ring and centre."""
+        circles, scale = (each[rows] for each in _circles(baselines.table))
+        step = scale * (circles[:, 3] - np.einsum("ek,ke->e", circles[:, :3], centres))
+        return (step[:, None] * circles[:, :3]).astype(np.float32)
+
+
+def _circles(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each ring's axis with the cosine of its opening, and the scale of a step towards it."""
+    circles = np.column_stack([table["axis"], np.cos(table["opening"])])
+    return circles, repeats_circle(table) / np.maximum(np.sin(table["opening"]) ** 2, 1e-3)
 
 
 @kernel

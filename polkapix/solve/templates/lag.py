@@ -40,8 +40,7 @@ class Lag(Template):
                 f"the template {self.name} needs the sense of each ring's spin, which rings of "
                 "format version 1 do not hold: make them again from the timelines"
             )
-        bins, bases = np.clip(4 * entries.nside, _FEWEST_BINS, _MOST_BINS), circle_bases(baselines)
-        sums = np.zeros((len(baselines), bins, 4), np.float32)
+        sums, bases = _empty_bins(len(baselines), entries.nside), circle_bases(baselines)
 
         def located(view: PixelView) -> tuple[np.ndarray, ...]:
             seen = view.seen(sky)
@@ -50,17 +49,26 @@ class Lag(Template):
 
         for baseline, phases, hits, seen, dipole in entries.over_views(located):
             _add_to_bins(baseline, phases, hits, seen, dipole, sums)
-        harmonics = np.fft.rfft(_on_even_phases(sums))
-        # Binning, and interpolating twice, smooth the harmonics. That is undone here.
-        harmonics /= np.sinc(np.arange(bins // 2 + 1) / bins).astype(np.float32) ** 3
-        harmonics[1, :, _DIPOLE_HARMONICS + 1 :] = 0
-        return harmonics
+        return _harmonics(sums)
+
+    def of_sky(
+        self, rings: Baselines, nside: int, baseline: np.ndarray, *entries: np.ndarray
+    ) -> np.ndarray:
+        """(parts, entries) for a sky with no dipole, from all of the rings' entries at that nside.
+
+        These come as their baseline, phase, hits and what they see of the sky.
+        """
+        (phases, hits, seen), sums = entries, _empty_bins(len(rings), nside)
+        _add_to_bins(baseline, phases, hits, seen, 0 * seen, sums)
+        tables = self._tables(rings, _harmonics(sums), self._each_part(rings))
+        return _less_model(*tables, baseline, phases, seen)
 
     def columns(self, baselines: Baselines, sky: np.ndarray, learnt: np.ndarray) -> Columns:
-        each = np.broadcast_to(
-            np.eye(len(self.parts))[:, None], (len(self.parts), len(baselines), len(self.parts))
-        )
-        return self._mixtures(baselines, sky, learnt, each)
+        return self._mixtures(baselines, sky, learnt, self._each_part(baselines))
+
+    def _each_part(self, baselines: Baselines) -> np.ndarray:
+        count = len(self.parts)
+        return np.broadcast_to(np.eye(count)[:, None], (count, len(baselines), count))
 
     def term(self, baselines: Baselines, sky: Any, learnt: Any, amplitude: np.ndarray) -> Term:
         mixture = amplitude[None, baselines.detector]
@@ -69,21 +77,36 @@ class Lag(Template):
     def _mixtures(
         self, baselines: Baselines, sky: np.ndarray, learnt: np.ndarray, shares: np.ndarray
     ) -> Columns:
+        tables, bases = self._tables(baselines, learnt, shares), circle_bases(baselines)
+
+        def columns(view: EntryView) -> Sequence[np.ndarray]:
+            return list(_less_model(*tables, view.baseline, view.phases(bases), view.seen(sky)))
+
+        return columns
+
+    def _tables(
+        self, baselines: Baselines, learnt: np.ndarray, shares: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """`shares` is (columns, baselines, parts): how much of each time constant a column has."""
-        bases, bins = circle_bases(baselines), 2 * learnt.shape[-1] - 2
         shares = (shares * is_circle(baselines)[:, None]).astype(np.float32)
         turns = 2 * np.pi * spin_frequency(baselines)[:, None] * self.parts
-        filtered = np.empty((len(baselines), bins + 1, len(shares)), np.float32)
+        filtered = np.empty((len(baselines), 2 * learnt.shape[-1] - 1, len(shares)), np.float32)
         for column, own in enumerate(shares):
             filtered[:, :-1, column] = np.fft.irfft(_filtered(learnt, turns, own))
         filtered[:, -1] = filtered[:, 0]
-        total = np.ascontiguousarray(shares.sum(axis=2).T)
+        return filtered, np.ascontiguousarray(shares.sum(axis=2).T)
 
-        def columns(view: EntryView) -> Sequence[np.ndarray]:
-            phases, seen = view.phases(bases), view.seen(sky)
-            return list(_less_model(filtered, total, view.baseline, phases, seen))
 
-        return columns
+def _empty_bins(rings: int, nside: int) -> np.ndarray:
+    return np.zeros((rings, np.clip(4 * nside, _FEWEST_BINS, _MOST_BINS), 4), np.float32)
+
+
+def _harmonics(sums: np.ndarray) -> np.ndarray:
+    harmonics, bins = np.fft.rfft(_on_even_phases(sums)), sums.shape[1]
+    # Binning, and interpolating twice, smooth the harmonics. That is undone here.
+    harmonics /= np.sinc(np.arange(bins // 2 + 1) / bins).astype(np.float32) ** 3
+    harmonics[1, :, _DIPOLE_HARMONICS + 1 :] = 0
+    return harmonics
 
 
 @kernel
