@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import Any
 
@@ -97,6 +97,7 @@ class Campaign:
     templates: Sequence[Mapping[str, Any]] = ()
     splits: Sequence[Split] = ()
     _phases: dict[int, SpinPhases] = field(default_factory=dict, repr=False)
+    _signals: dict[str, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         baselines = self.rings.baselines
@@ -221,13 +222,24 @@ class Campaign:
         made, true = self.project(rings, solution), self.true_solution(solution)
         white = rings if self.noise.is_white else self.noisy_rings(index, NoiseShape(alpha=0))
         found.add_residual(residual_map(made, self.project(white, true).iqu))
-        signal = self.project(self.rings, true) if found.coarse_nside else None
-        found.add_map(made, residual_map(made, signal.iqu) if signal else None)
+        signal = (
+            self._signal("", partial(self.project, self.rings, true))
+            if found.coarse_nside
+            else None
+        )
+        found.add_map(made, None if signal is None else residual_map(made, signal))
         for split in self.splits:
             for name, chosen in split.parts.items():
                 _, made = self.part_map(rings, solution, split, chosen)
-                signal = split.project(self.rings.only(chosen), true)
-                found.add_part(split, name, made, residual_map(made, signal.iqu))
+                project = partial(split.project, self.rings.only(chosen), true)
+                signal = self._signal(f"{split.name} {name}", project)
+                found.add_part(split, name, made, residual_map(made, signal))
+
+    def _signal(self, name: str, project: Callable[[], SkyMap]) -> np.ndarray:
+        """A map with no noise is the same for all realizations."""
+        if name not in self._signals:
+            self._signals[name] = project().iqu
+        return self._signals[name]
 
     def _true_steps(self) -> np.ndarray:
         hits = self.rings.baselines.table["hits"]

@@ -11,6 +11,7 @@ from polkapix.planning.tasks import Cost
 GROUP = 8
 # Of a stored table's entry without its columns, and of a pixel in a stored map.
 _TABLE_BYTES, _MAP_BYTES = 12, 52
+_TEMPLATE_STEPS = 3
 
 
 class CampaignCosts:
@@ -29,15 +30,17 @@ class CampaignCosts:
     def linearization(self) -> Cost:
         size, npix, finest = self._size, 12 * self._map_nside**2, max(self._nsides)
         columns, entries = 1 + size.terms.columns, size.entries(size.ring_nside)
-        solving = sum(size._solving_bytes(nside, *self._problem) for nside in self._nsides)
-        solving += (10 + 4 * columns) * size.entries(finest)
+        solving = sum(size.solving_bytes(nside, *self._problem) for nside in self._nsides)
+        solving += (10 + 4 * columns + 8 * bool(size.terms.columns)) * size.entries(finest)
         projecting = npix * (330 + _MAP_BYTES * self._parts)
         memory = max(solving, projecting + size.block_bytes) + self._held_bytes
         memory += 144 * size.ring_nside**2
-        seconds = 7 * size._solving_seconds(finest, *self._problem)
+        seconds = 7 * size.solving_seconds(finest, *self._problem)
         seconds += 1e-7 * entries * (4 + 2 * self._parts)
         disk = sum(_TABLE_BYTES * size.entries(nside) for nside in {*self._nsides, self._map_nside})
         disk += (max(4 * columns, 2 * MOST_EXPLICIT_COLUMNS) + 2) * size.entries(self._fit_nside)
+        if size.terms.columns:
+            disk += (2 * columns + 6) * size.entries(self._fit_nside) + 864 * self._fit_nside**2
         disk += 2 * columns * size.entries(self._map_nside) + npix * _MAP_BYTES * (1 + self._parts)
         responses = 16 * size.amplitudes * size.detectors * (self._problem[0] + columns - 1)
         disk += responses + size.label_bytes * size.entries(finest)
@@ -62,10 +65,10 @@ class CampaignCosts:
 
     def _full(self) -> tuple[float, float, int]:
         size, entries = self._size, self._size.entries(self._size.ring_nside)
-        memory = sum(size._solving_bytes(nside, *self._problem) for nside in self._nsides)
+        memory = sum(size.solving_bytes(nside, *self._problem) for nside in self._nsides)
         memory += size.block_bytes + self._held_bytes
         memory += 12 * (600 if self._parts else 450) * self._map_nside**2
-        seconds = 5 * size._solving_seconds(max(self._nsides), *self._problem)
+        seconds = 5 * size.solving_seconds(max(self._nsides), *self._problem)
         seconds += 3e-7 * entries * (1 + self._parts / 2) + 3e-4 * size.baselines
         return memory, seconds, size.threads(entries / 20)
 
@@ -82,8 +85,13 @@ class CampaignCosts:
         seconds = 1.5e-7 * solved + 2e-4 * size.baselines
         seconds += self._solves * 1e-7 * (1 + 3 * prior) * solved
         seconds += 1.1e-7 * mapped * (1 + self._parts) + GROUP * 3e-7 * npix * self._maps
+        if size.terms.columns and self._fit_nside:
+            sweeping = max(sweeping, 12 * 1400 * self._fit_nside**2)
+            seconds += (
+                _TEMPLATE_STEPS * (6e-7 + 1e-7 * size.terms.columns) * size.entries(self._fit_nside)
+            )
         if size.baseline_s:
-            held += 60 * solved + 600 * size.short_baselines
+            held += size.table_bytes(finest) + 600 * size.short_baselines
             seconds += self._solves * GROUP * 3e-7 * solved
         return (
             held + max(sweeping, mapping) + size.block_bytes / 4,

@@ -26,11 +26,11 @@ _OPENING_S = 0.008
 _PRIOR_AMPLITUDES = 49
 # A straight path enters this many pixels in a radian, per unit of nside.
 _PIXELS_PER_RADIAN_AND_NSIDE = 1.3
-# While short baselines are solved: for each, for each of their cells, and for an entry's value.
-_BASELINE_BYTES, _CELL_BYTES, _VALUE_BYTES = 68, 20, 8
+# While short baselines are solved: for each, and for an entry's value.
+_BASELINE_BYTES, _VALUE_BYTES = 40, 8
 # A fit of gains adds these, for a baseline and for an entry.
 _BASELINE_FIT_BYTES, _ENTRY_FIT_BYTES = 24, 4
-_BASELINE_STEPS = 35
+_BASELINE_STEPS = 30
 
 
 def job_cost(memory: float, seconds: float, threads: int = 1, disk: float = 0) -> Cost:
@@ -101,19 +101,24 @@ class Size:
         return self.short_baselines or self.baselines * self.terms.per_ring
 
     def entries(self, nside: int) -> float:
-        return min(self.samples, self._cells(nside) * (3 if self.pace.plate else 1))
+        cells = self.short_baselines + self._crossings(nside) if nside else 0
+        return min(self.samples, cells + 2 * self._visits(nside) * self.pace.plate)
 
-    def _cells(self, nside: int) -> float:
-        cells = self.baselines * _PIXELS_PER_RING_AND_NSIDE * nside
-        if self.baseline_s and nside:
-            path = self.detectors * self.pace.seconds * self.pace.speed
-            cells = self.short_baselines + _PIXELS_PER_RADIAN_AND_NSIDE * nside * path
-        return min(self.samples, cells)
+    def _crossings(self, nside: int) -> float:
+        """The times that a pixel is entered. A ring that repeats its circle counts one turn."""
+        if not self.baseline_s:
+            return self.baselines * _PIXELS_PER_RING_AND_NSIDE * nside
+        path = self.detectors * self.pace.seconds * self.pace.speed
+        return _PIXELS_PER_RADIAN_AND_NSIDE * nside * path
+
+    def _visits(self, nside: int) -> float:
+        """The pairs of a ring and a pixel, at most."""
+        return min(self._crossings(nside), self.baselines * 12 * nside**2)
 
     @property
     def label_bytes(self) -> int:
         """By which an entry names its short baseline."""
-        return 4 if self.baseline_s else 0
+        return 2 if self.baseline_s else 0
 
     def threads(self, entries: float) -> int:
         return min(math.ceil(entries / _ENTRIES_PER_THREAD) or 1, self.max_threads)
@@ -147,20 +152,27 @@ class Size:
 
     def pass_over_rings(self, nside: int = 0) -> Cost:
         """With the sorted entries at `nside`, if any."""
-        memory = 3 * self.block_bytes + _TABLE_ENTRY_BYTES * self.entries(nside) + 1000 * nside**2
+        memory = 3 * self.block_bytes + self.table_bytes(nside) + 1000 * nside**2
         return job_cost(
             memory, 1e-7 * self.entries(self.ring_nside), self.threads(self.entries(nside))
         )
 
+    def table_bytes(self, nside: int) -> float:
+        """Of the sorted entries, and of the rings' own that short baselines keep beside them."""
+        carried, entries = 4 * self.terms.carried, self.entries(nside)
+        if not self.baseline_s:
+            return (_TABLE_ENTRY_BYTES + carried) * entries
+        by_pixel = (_TABLE_ENTRY_BYTES + carried) * min(entries, 3 * self._visits(nside))
+        return by_pixel + (_RING_ENTRY_BYTES + self.label_bytes + carried) * entries
+
     def sorted_entries(self, nside: int) -> Cost:
-        per_entry = _TABLE_ENTRY_BYTES + self.label_bytes + 4 * self.terms.carried
-        table = per_entry * self.entries(nside) + 192 * nside**2
+        table = self.table_bytes(nside) + 192 * nside**2
         entries = self.entries(self.ring_nside)
         return job_cost(
             table + 300 * nside**2 + self.block_bytes, 1e-7 * entries, self.threads(entries), table
         )
 
-    def _solving_bytes(self, nside: int, gain_steps: int, dense: bool) -> float:
+    def solving_bytes(self, nside: int, gain_steps: int, dense: bool) -> float:
         terms, amplitudes = self.terms, self.detectors * (gain_steps + self.terms.columns)
         if self.baseline_s:
             return self._baseline_bytes(nside, dense) + 48 * amplitudes**2
@@ -175,17 +187,17 @@ class Size:
 
     def _baseline_bytes(self, nside: int, dense: bool) -> float:
         terms, rows = self.terms, self.short_baselines
-        per_entry = _TABLE_ENTRY_BYTES + self.label_bytes + _VALUE_BYTES + 8 * terms.carried
+        per_entry = _VALUE_BYTES + 4 * terms.carried
         per_entry += terms.fitted * (_ENTRY_FIT_BYTES + 4 * terms.columns + 8 * bool(terms.columns))
         per_row = _BASELINE_BYTES + terms.fitted * _BASELINE_FIT_BYTES + dense * 8 * rows
-        held = per_entry * self.entries(nside) + _CELL_BYTES * self._cells(nside)
+        held = per_entry * self.entries(nside) + self.table_bytes(nside)
         return held + per_row * rows + 12 * 250 * nside**2
 
-    def _solving_seconds(self, nside: int, gain_steps: int, dense: bool) -> float:
+    def solving_seconds(self, nside: int, gain_steps: int, dense: bool) -> float:
         terms, rows = self.terms, self.amplitudes
         if self.baseline_s:
             solves = 1 + terms.fitted * (2 + 1.5 * self.detectors * (gain_steps + terms.columns))
-            step = 6e-9 * self._cells(nside) + 1e-8 * rows
+            step = 6e-9 * self.entries(nside) + 1e-8 * rows
             return (solves * _BASELINE_STEPS + dense * rows) * step + dense * rows**3 / 3e10
         passes = (100 + 5 * self.detectors * (gain_steps + terms.columns)) * (1 + 3 * terms.prior)
         return 4e-9 * (passes + dense * rows / 4) * self.entries(nside) + dense * rows**3 / 3e10
@@ -198,16 +210,14 @@ class Size:
             disk = 8 * (4 + 4 * self.terms.fitted) * self.short_baselines + 2000 * self.baselines
         disk += 8 * (144 * nside**2 + 2048 * self.baselines) * bool(self.terms.columns)
         threads = self.threads(self.entries(nside))
-        return job_cost(
-            self._solving_bytes(*problem), self._solving_seconds(*problem), threads, disk
-        )
+        return job_cost(self.solving_bytes(*problem), self.solving_seconds(*problem), threads, disk)
 
     def solution(self, nsides: set[int], calibration_nside: int) -> Cost:
         maps = 8 * self.detectors * 12 * calibration_nside**2
         # The checks may fit a lag and a bandpass on trial, partly in the room that templates have.
         trial = (8 if self.terms.columns else 24) * self.entries(max(nsides))
-        memory = self._solving_bytes(max(nsides), 1, False) + 2 * maps + trial
-        memory += sum(_TABLE_ENTRY_BYTES * self.entries(n) for n in nsides - {max(nsides)})
+        memory = self.solving_bytes(max(nsides), 1, False) + 2 * maps + trial
+        memory += sum(self.table_bytes(n) for n in nsides - {max(nsides)})
         # They solve for no short baselines, and hold only a few numbers for each.
         unused = _BASELINE_BYTES - 20 + self.terms.fitted * _BASELINE_FIT_BYTES
         memory -= unused * self.short_baselines
@@ -221,7 +231,7 @@ class Size:
 
     def noise(self, nside: int) -> Cost:
         entries = self.entries(nside)
-        memory = self._solving_bytes(nside, 1, False) + 7000 * self.baselines
+        memory = self.solving_bytes(nside, 1, False) + 7000 * self.baselines
         seconds = 3e-7 * max(entries, min(5 * entries, 2e7)) + 0.3 * self.detectors
         return job_cost(memory, seconds, self.threads(entries), 4e5 * self.detectors)
 
@@ -229,15 +239,15 @@ class Size:
         """`own_nside` is that of the offsets that a split solves for itself."""
         npix, entries = 12 * nside**2, self.entries(self.ring_nside)
         memory = npix * (165 if maps == 1 else 420) + self.block_bytes
-        memory += self._solving_bytes(own_nside, 1, False) if own_nside else 0
-        seconds = maps * (1e-7 * entries + 2e-6 * npix + self._solving_seconds(own_nside, 1, False))
+        memory += self.solving_bytes(own_nside, 1, False) if own_nside else 0
+        seconds = maps * (1e-7 * entries + 2e-6 * npix + self.solving_seconds(own_nside, 1, False))
         return job_cost(memory, seconds, self.threads(entries), maps * npix * _MAP_FILE_BYTES)
 
     def covariance(self, nside: int, columns: int) -> Cost:
         """Of `columns` quantities: bins of offsets, or a map's Stokes parameters."""
         rows = self.amplitudes
         dense = rows**2 if rows <= max(2 * columns, 8000) else 0
-        memory = self._solving_bytes(nside, 1, False) + 8 * (dense + 3 * columns**2)
+        memory = self.solving_bytes(nside, 1, False) + 8 * (dense + 3 * columns**2)
         memory += 8 * min(400 * rows, 4e8 + 6 * rows)
         passes = rows / 4 if dense else 10 * columns
         seconds = 4e-9 * passes * self.entries(nside) + rows * max(dense, columns**2) / 1e10

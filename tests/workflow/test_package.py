@@ -38,16 +38,10 @@ def test_the_demo_from_a_clean_install(tmp_path, version, source):
         uv("build", "--wheel", "--out-dir", tmp_path, ROOT)
         (package,) = tmp_path.glob("*.whl")
     uv("venv", "--python", python_of(version), environment)
-    uv(
-        "pip",
-        "install",
-        "--compile-bytecode",
-        "--python",
-        environment,
-        "--constraint",
-        (ROOT / "constraints.txt").as_uri(),
-        package,
-    )
+    constraints = (ROOT / "constraints.txt").as_uri()
+    uv("pip", "install", "--python", environment, "--constraint", constraints, package)
+    (own,) = environment.glob("lib/*/site-packages/polkapix")
+    subprocess.run([environment / "bin" / "python", "-m", "compileall", "-q", own], check=True)
     installed = {
         path: path.stat().st_mtime_ns
         for path in environment.glob("lib/*/site-packages/polkapix/**/*")

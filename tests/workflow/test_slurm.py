@@ -41,24 +41,21 @@ def submitted(outcome):
     ]
 
 
-@pytest.mark.parametrize(
-    "campaign",
-    [
-        {"realizations": 4, "batch_size": 2},
+def test_campaigns_on_slurm_give_the_local_results(finished, tmp_path):
+    remote = Project(tmp_path / "on slurm")
+    for campaign in (
+        {"realizations": 4, "batch_size": 2, "method": "full"},
         {"realizations": 18, "batch_size": 7, "method": "linear"},
-    ],
-    ids=["full", "linear"],
-)
-def test_a_campaign_on_slurm_gives_the_local_results(finished, tmp_path, campaign):
-    settings = {
-        "monte_carlo": campaign,
-        "cluster": {"partition": "second"},
-    }
-    local, remote = finished.configure(**settings), Project(tmp_path / "on slurm", **settings)
-    local.run()
-    outcome = remote.run(*QUICK)
-    assert_same_results(remote.results(), local.results())
-    assert outcome.jobs["realizations"] > 1
+    ):
+        settings = {"monte_carlo": campaign, "cluster": {"partition": "second"}}
+        finished.configure(**settings).run()
+        outcome = remote.configure(**settings).run(*QUICK)
+        assert_same_results(remote.results(), finished.results())
+        assert outcome.jobs["realizations"] > 1
+        assert_few_jobs_in_the_partition(outcome)
+
+
+def assert_few_jobs_in_the_partition(outcome):
     jobs = submitted(outcome)
     assert {partition for _, partition in jobs} == {"second"}
     # One for all ring jobs, one for each iteration, and none for its check or for publishing.

@@ -1,7 +1,7 @@
 """The templates that are made from the map, for LANES maps at once.
 
-An entry sees a few fields of its pixel, each by a factor of its own. That is its column, or else what
-a lag then filters.
+An entry sees a few fields of its pixel, each by a factor of its own. That is its column,
+or else what a lag then filters.
 """
 
 from collections.abc import Sequence
