@@ -115,6 +115,10 @@ class Size:
         """The pairs of a ring and a pixel, at most."""
         return min(self._crossings(nside), self.baselines * 12 * nside**2)
 
+    def _by_pixel(self, nside: int) -> float:
+        """The sorted entries, which know of no short baselines."""
+        return min(self.entries(nside), 3 * self._visits(nside))
+
     @property
     def label_bytes(self) -> int:
         """By which an entry names its short baseline."""
@@ -152,7 +156,7 @@ class Size:
 
     def pass_over_rings(self, nside: int = 0) -> Cost:
         """With the sorted entries at `nside`, if any."""
-        memory = 3 * self.block_bytes + self.table_bytes(nside) + 1000 * nside**2
+        memory = 3 * self.block_bytes + _TABLE_ENTRY_BYTES * self._by_pixel(nside) + 1000 * nside**2
         return job_cost(
             memory, 1e-7 * self.entries(self.ring_nside), self.threads(self.entries(nside))
         )
@@ -162,7 +166,7 @@ class Size:
         carried, entries = 4 * self.terms.carried, self.entries(nside)
         if not self.baseline_s:
             return (_TABLE_ENTRY_BYTES + carried) * entries
-        by_pixel = (_TABLE_ENTRY_BYTES + carried) * min(entries, 3 * self._visits(nside))
+        by_pixel = (_TABLE_ENTRY_BYTES + carried) * self._by_pixel(nside)
         return by_pixel + (_RING_ENTRY_BYTES + self.label_bytes + carried) * entries
 
     def sorted_entries(self, nside: int) -> Cost:
@@ -215,13 +219,15 @@ class Size:
     def solution(self, nsides: set[int], calibration_nside: int) -> Cost:
         maps = 8 * self.detectors * 12 * calibration_nside**2
         # The checks may fit a lag and a bandpass on trial, partly in the room that templates have.
-        trial = (8 if self.terms.columns else 24) * self.entries(max(nsides))
-        memory = self.solving_bytes(max(nsides), 1, False) + 2 * maps + trial
-        memory += sum(self.table_bytes(n) for n in nsides - {max(nsides)})
-        # They solve for no short baselines, and hold only a few numbers for each.
-        unused = _BASELINE_BYTES - 20 + self.terms.fitted * _BASELINE_FIT_BYTES
-        memory -= unused * self.short_baselines
-        entries = self.entries(max(nsides))
+        finest, entries = max(nsides), self._by_pixel(max(nsides))
+        memory = (8 if self.terms.columns else 24) * entries + 2 * maps
+        memory += sum(_TABLE_ENTRY_BYTES * self._by_pixel(n) for n in nsides - {finest})
+        if self.baseline_s:
+            # They solve for no short baselines, and read the rings' own entries only to count hits.
+            memory += (_TABLE_ENTRY_BYTES + 18 + 12 * self.terms.columns) * entries
+            memory += 8 * self.entries(finest) + 20 * self.short_baselines + 12 * 250 * finest**2
+        else:
+            memory += self.solving_bytes(finest, 1, False)
         return job_cost(
             memory,
             3e-7 * entries,
