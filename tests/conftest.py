@@ -40,6 +40,19 @@ def pytest_runtest_makereport(item, call):
     return report
 
 
+_LONGEST = [("test_studies",), ("test_slurm",), ("test_package", "test_lowest_versions")]
+
+
+@pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
-    """The longest tests start first, so that no worker is left alone with one at the end."""
-    items.sort(key=lambda item: item.path.name != "test_studies.py")
+    """Each worker starts with some of the longest tests, so that none is left alone at the end.
+
+    xdist first gives each worker one run of the tests, cut as here.
+    """
+    groups = [[item for item in items if item.path.stem in names] for names in _LONGEST]
+    rest = [item for item in items if not any(item in group for group in groups)]
+    workers, start = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1")), 0
+    for worker, group in enumerate(groups):
+        rest[start:start] = group
+        start += (len(items) - start) // max(workers - worker, 1)
+    items[:] = rest
