@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from polkapix.errors import PolkapixError
-from polkapix.kernels.compiled import kernel
+from polkapix.kernels.compiled import borrowing, kernel
+from polkapix.kernels.prefetch import prefetch
 from polkapix.limits import MAX_RINGS
 from polkapix.rings.stretches import find_stretches
 from polkapix.timelines.timeline import Timeline
@@ -14,7 +15,7 @@ from polkapix.timelines.timeline import Timeline
 # Short rings are taken together, to spread the cost of a call; long ones are cut, to bound memory.
 _BATCH_SAMPLES = 1 << 19
 _LONGEST_BATCH = 1 << 20
-_SCANNED_AT_ONCE = 256
+_SCANNED_AT_ONCE, _AHEAD = 64, 512
 
 
 def batches_of(
@@ -78,7 +79,7 @@ def _find_spans(time: np.ndarray, ring: np.ndarray, spans: np.ndarray) -> tuple[
     count, number, now, interrupted = 0, -1, -np.inf, False
     for first in range(0, time.size, _SCANNED_AT_ONCE):
         last = min(first + _SCANNED_AT_ONCE, time.size)
-        if count and _goes_on(time[first - 1 : last], ring[first - 1 : last], number):
+        if count and _goes_on(time, ring, first - 1, last, number):
             spans[count - 1, 1], now = last, time[last - 1]
             continue
         for i in range(first, last):
@@ -97,9 +98,13 @@ def _find_spans(time: np.ndarray, ring: np.ndarray, spans: np.ndarray) -> tuple[
     return count, interrupted, -1
 
 
-@kernel
-def _goes_on(time: np.ndarray, ring: np.ndarray, number: int) -> bool:
+@borrowing
+def _goes_on(times: np.ndarray, rings: np.ndarray, first: int, last: int, number: int) -> bool:
     """The usual case, in a loop that vectorizes."""
+    time, ring = times[first:last], rings[first:last]
+    for i in range(_AHEAD, _AHEAD + _SCANNED_AT_ONCE, 8):
+        prefetch(time, i)
+        prefetch(ring, i)
     sound = (ring[0] == number) & (time[-1] < np.inf)
     for i in range(time.size - 1):
         sound &= (time[i] < time[i + 1]) & (ring[i + 1] == number)

@@ -88,7 +88,7 @@ def factorize(
             for e in span(start, p):
                 entry = geometry[e]
                 segment, hits = entry.segment, np.float64(entry.hits)
-                q, u = entry.hits_q / hits - mean_q, entry.hits_u / hits - mean_u
+                q, u = entry.hits_q * (1 / hits) - mean_q, entry.hits_u * (1 / hits) - mean_u
                 variance = inverse + q * (qq * q + 2 * qu * u) + uu * u * u
                 free = 1 - weight[segment] * hits * variance
                 totals[segment, 0] += hits

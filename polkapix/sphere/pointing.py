@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polkapix.kernels.compiled import inlined, kernel
+from polkapix.kernels.compiled import borrowing, inlined, kernel
+from polkapix.kernels.prefetch import prefetch
 from polkapix.sphere.dipole import Motion, dipoles, interpolate_orbit, reported_dipoles
 from polkapix.sphere.pixels import lattice_point, order_of, pixel_of_point, polar_radius
 from polkapix.sphere.trig import double_angle_weights, narrow_sin, quarter_turns, sin_cos, wrapped
@@ -12,6 +13,8 @@ from polkapix.sphere.trig import double_angle_weights, narrow_sin, quarter_turns
 NOT_FINITE, OUT_OF_RANGE = -1, -2
 # Samples worked on at once: their vectors stay in the first cache.
 BLOCK = 416
+# Angles are asked for so many at a time and so far ahead, to arrive while others are worked on.
+_FETCHED, _AHEAD = 64, 512
 _LARGEST_THETA = float(np.float32(np.pi))
 _LARGEST_ANGLE = 1e6
 _ROOT_SIX = 6**0.5
@@ -56,7 +59,7 @@ def locate_vectors(
         cos[i], sin[i] = np.float32(1) - east * east * scale, south * east * scale
 
 
-@kernel
+@borrowing
 def _number_pixels(rising: np.ndarray, falling: np.ndarray, nside: int) -> None:
     """In place of `rising`. A loop of its own fits twice as many 32-bit numbers in a register."""
     order = order_of(nside)
@@ -88,7 +91,7 @@ def _sane(theta: float, phi: float, psi: float) -> bool:
     return (theta >= 0) & (theta <= _LARGEST_THETA) & (abs(phi) + abs(psi) < _LARGEST_ANGLE)
 
 
-@kernel
+@borrowing
 def _all_sane(theta: np.ndarray, phi: np.ndarray, psi: np.ndarray) -> bool:
     sane = True
     for i in range(theta.size):
@@ -96,7 +99,7 @@ def _all_sane(theta: np.ndarray, phi: np.ndarray, psi: np.ndarray) -> bool:
     return sane
 
 
-@kernel
+@borrowing
 def _locate_unrotated(
     theta: np.ndarray,
     phi: np.ndarray,
@@ -119,6 +122,29 @@ def _locate_unrotated(
     _number_pixels(pixel, falling, nside)
     for i in range(pixel.size):
         cos[i], sin[i] = double_angle_weights(psi[i])
+
+
+@borrowing
+def _locate_in_turn(
+    theta: np.ndarray,
+    phi: np.ndarray,
+    psi: np.ndarray,
+    nside: int,
+    pixel: np.ndarray,
+    cos: np.ndarray,
+    sin: np.ndarray,
+) -> bool:
+    """`_locate_unrotated`, and whether all samples are sane."""
+    sane = True
+    for first in range(0, theta.size, _FETCHED):
+        for i in range(first + _AHEAD, first + _AHEAD + _FETCHED, 8):
+            prefetch(theta, i)
+            prefetch(phi, i)
+            prefetch(psi, i)
+        own = slice(first, min(first + _FETCHED, theta.size))
+        sane &= _all_sane(theta[own], phi[own], psi[own])
+        _locate_unrotated(theta[own], phi[own], psi[own], nside, pixel[own], cos[own], sin[own])
+    return sane
 
 
 @kernel
@@ -168,18 +194,20 @@ def locate_angles(
     """
     scratch, faulty = np.empty((9, BLOCK)), False
     direction, polarizer, beta = scratch[:3], scratch[3:6], scratch[6:]
-    for first in range(0, time.size, BLOCK):
-        part = slice(first, min(first + BLOCK, time.size))
+    size = BLOCK if rotated or motion.time.size else max(time.size, 1)
+    for first in range(0, time.size, size):
+        part = slice(first, min(first + size, time.size))
         thetas, phis, psis = theta[part], phi[part], psi[part]
         pixel, cos, sin = out.pixel[part], out.cos[part], out.sin[part]
-        # First, since this light loop brings all three angles into the cache at once.
-        sane = _all_sane(thetas, phis, psis)
+        if rotated:
+            # First, since this light loop brings all three angles into the cache at once.
+            sane = _all_sane(thetas, phis, psis)
+        else:
+            sane = _locate_in_turn(thetas, phis, psis, nside, pixel, cos, sin)
         if rotated or motion.time.size:
             _vectors(thetas, phis, psis, matrix, scratch)
         if rotated:
             locate_vectors(direction, polarizer, nside, pixel, cos, sin)
-        else:
-            _locate_unrotated(thetas, phis, psis, nside, pixel, cos, sin)
         if not sane:
             faulty = True
             for i in range(pixel.size):
