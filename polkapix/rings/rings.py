@@ -3,6 +3,7 @@
 import mmap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -184,6 +185,12 @@ def narrowed(counts: np.ndarray) -> np.ndarray:
 
 def bounds_of(sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+
+def ring_ranges(bounds: np.ndarray, entries: int) -> list[tuple[int, int]]:
+    """The first and past-the-last ring of each run that has about so many entries."""
+    cuts = np.flatnonzero(np.diff(bounds[:-1] // entries, prepend=-1)).tolist()
+    return list(pairwise([*cuts, bounds.size - 1]))
 
 
 def concatenate(blocks: Sequence[Rings]) -> Rings:

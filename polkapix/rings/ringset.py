@@ -10,7 +10,7 @@ from polkapix.errors import PolkapixError, listing
 from polkapix.limits import MAX_DETECTORS, MAX_RINGS
 from polkapix.rings.degrade import degrade
 from polkapix.rings.joins import whole_rings
-from polkapix.rings.rings import Rings, bounds_of, joined_tables, upgraded_table
+from polkapix.rings.rings import Rings, bounds_of, joined_tables, ring_ranges, upgraded_table
 from polkapix.rings.stretches import baseline_counts, check_baseline_count
 from polkapix.rings.suspects import dropped_pixels, without
 from polkapix.timelines.detector import Detector, horn_of
@@ -191,6 +191,5 @@ def _require_samples(table: np.ndarray) -> None:
 
 def _bounded(rings: Rings) -> Iterator[Rings]:
     size = _SHORT_BLOCK_ENTRIES if rings.baseline_s else _BLOCK_ENTRIES
-    cuts = np.flatnonzero(np.diff(rings.bounds[:-1] // size, prepend=-1)).tolist()
-    for first, last in zip(cuts, [*cuts[1:], len(rings)], strict=True):
+    for first, last in ring_ranges(rings.bounds, size):
         yield rings.part(first, last)

@@ -7,14 +7,13 @@ the solver goes through the entries stretch by stretch, and needs no copy of the
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from polkapix.kernels.compiled import kernel
 from polkapix.kernels.threads import ordered_map, over_ranges
-from polkapix.rings.rings import COUPLING_UNIT_K, Rings, narrowed
+from polkapix.rings.rings import COUPLING_UNIT_K, Rings, narrowed, ring_ranges
 from polkapix.rings.ringset import Baselines
 from polkapix.solve.coadd import SUMS, Pointing, coadd
 from polkapix.solve.entry_table import EntryTable, Result
@@ -118,8 +117,7 @@ class Track(EntryTable):
         made, start, levels = [], 0, self.baselines.segment_bounds
         for block in self.blocks:
             bounds = block.bounds
-            cuts = np.flatnonzero(np.diff(bounds[:-1] // _PIECE_ENTRIES, prepend=-1)).tolist()
-            for low, high in pairwise([*cuts, bounds.size - 1]):
+            for low, high in ring_ranges(bounds, _PIECE_ENTRIES):
                 own, first = slice(bounds[low], bounds[high]), block.first + low
                 arrays = block.pixel[own], block.hits[own], block.cos[own], block.sin[own]
                 pointing = Pointing(block.efficiency, bounds[low : high + 1] - own.start, *arrays)

@@ -9,7 +9,7 @@ import numpy as np
 from polkapix.formats.archive import read_archive, write_archive
 from polkapix.kernels.threads import ordered_map
 from polkapix.rings.condense import FARTHEST_ANGLE
-from polkapix.rings.rings import Rings
+from polkapix.rings.rings import Rings, ring_ranges
 
 Result = TypeVar("Result")
 
@@ -114,9 +114,8 @@ def over_pieces(folder: Path, nside: int, function: Callable[[Piece], Result]) -
 
     def pieces() -> Iterator[Piece]:
         for path in sorted(folder.glob("*.arrays")):
-            bounds = (block := read_archive(path))[f"{nside}/bounds"]
-            cuts = np.flatnonzero(np.diff(bounds[:-1] // _PIECE_ENTRIES, prepend=-1)).tolist()
-            for low, high in zip(cuts, [*cuts[1:], bounds.size - 1], strict=True):
+            block = read_archive(path)
+            for low, high in ring_ranges(block[f"{nside}/bounds"], _PIECE_ENTRIES):
                 yield Piece(block, low, high)
 
     return ordered_map(function, pieces())
