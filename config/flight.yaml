@@ -64,5 +64,6 @@ templates:
 
 maps:
   splits: [odd_even]
+  split_offsets: own # Shared harmonics would take the large scales' noise out of the null map.
 
 monte_carlo: {method: linear}

@@ -1,8 +1,9 @@
-# The smallest run that shows every stage: for trying a cluster, or the studies' machinery.
+# The smallest run from a simulation to a calibrated map: for trying a cluster, or the studies.
 output: results/tiny
 
 simulation:
   scan: {ring_step: 100, sample_rate_hz: 1.0103}
+  sky: {nside: 8} # No finer than the solvers' pixels.
   noise: {alpha: 1, f_knee: 0.1}
 
 rings: {nside: 16}

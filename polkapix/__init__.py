@@ -8,7 +8,8 @@ from polkapix.version import __version__
 
 if TYPE_CHECKING:
     from polkapix.api import calibrate, destripe, project, write_map
-    from polkapix.checks.plate_watch import make_rings
+    from polkapix.notebook import open_results, read_timelines, simulate
+    from polkapix.ring_making import make_rings
     from polkapix.timelines.detector import Detector
     from polkapix.timelines.timeline import Timeline
 
@@ -20,7 +21,10 @@ __all__ = [
     "calibrate",
     "destripe",
     "make_rings",
+    "open_results",
     "project",
+    "read_timelines",
+    "simulate",
     "write_map",
 ]
 
@@ -28,7 +32,10 @@ __all__ = [
 _HOMES = {
     "Detector": "timelines.detector",
     "Timeline": "timelines.timeline",
-    "make_rings": "checks.plate_watch",
+    "make_rings": "ring_making",
+    "read_timelines": "notebook",
+    "simulate": "notebook",
+    "open_results": "notebook",
     "calibrate": "api",
     "destripe": "api",
     "project": "api",

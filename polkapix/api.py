@@ -15,26 +15,25 @@ from polkapix.arguments import (
     nside_within,
     template_settings,
 )
+from polkapix.chain.in_process import Fitting, run_chain
 from polkapix.checks.check import Check
-from polkapix.checks.examine import examine
-from polkapix.checks.noise_model import check_noise_model
+from polkapix.checks.examine import Examination
+from polkapix.checks.maps import check_solved
 from polkapix.errors import PolkapixError
+from polkapix.fit.iteration import Solution
+from polkapix.fit.offsets import Destriper
+from polkapix.fit.per_detector import check_separable
 from polkapix.limits import MAX_GAIN_STEPS
-from polkapix.noise.measure import DetectorNoise, measure_noise
+from polkapix.model.masks import kept_pixels
+from polkapix.model.templates.carried import with_map_columns
+from polkapix.model.terms import CALIBRATORS
+from polkapix.noise.measure import DetectorNoise, MeasuredNoise
+from polkapix.operators.entries import sort_by_pixel
+from polkapix.operators.sky_model import SkyModel
+from polkapix.products.maps import SkyMap, project_rings
 from polkapix.rings.rings import Rings
 from polkapix.rings.ringset import RingSet
 from polkapix.rings.stretches import BASELINE_TOLERANCE
-from polkapix.solve.entries import CALIBRATORS, sort_by_pixel
-from polkapix.solve.first_guess import first_guess, with_white_sigma
-from polkapix.solve.harmonics import NoiseSpectrum
-from polkapix.solve.iteration import Calibration, Solution, destripe_once, iterate
-from polkapix.solve.maps import SkyMap, project_rings
-from polkapix.solve.masks import kept_pixels
-from polkapix.solve.model import Instrument
-from polkapix.solve.offsets import Destriper
-from polkapix.solve.per_detector import check_separable
-from polkapix.solve.sky_model import SkyModel
-from polkapix.solve.templates.carried import with_map_columns
 
 Noise = Literal["measured"] | Mapping[str, Any] | None
 
@@ -66,6 +65,7 @@ def destripe(
 ) -> CheckedSolution:
     """Solve one offset per detector and ring, with the detectors' gains held fixed.
 
+    rings: from `make_rings`, of one detector or of several.
     nside: of the sky's intensity; the rings' if left out.
     polarization_nside: of its Q and U, no finer than `nside`; None fits intensity alone.
     mask: a NESTED map in the rings' frame, at any nside; 1 keeps a pixel.
@@ -84,8 +84,8 @@ def destripe(
     noise = baseline_noise(ring_set, baseline_s, noise)
     destriper = _destriper(ring_set, nside, polarization_nside, mask, solver)
     destriper = replace(destriper, tolerance=tolerance or max(destriper.tolerance, 1e-8))
-    start = first_guess(ring_set, 1, (), robust_weights, _by_horn(weights))
-    return _solved(ring_set, destriper, start, noise_setting(noise))
+    guess = {"robust_weights": robust_weights, "by_horn": _by_horn(weights)}
+    return _checked(*run_chain(ring_set, destriper, noise_setting(noise), Fitting(), **guess))
 
 
 def calibrate(
@@ -113,7 +113,10 @@ def calibrate(
     gain_steps: gains for each detector, over runs of rings of equal count; `joint` only.
     templates: as in the configuration. A `map` may also be an array: I, or I, Q and U, NESTED
         and in the rings' frame.
-    The other arguments are those of `destripe`, and serve both stages.
+    tolerance: the relative change of the gains at which the iteration stops.
+    max_iterations: beyond these it fails.
+    rings, nside, polarization_nside, mask, solver: as for `destripe`; they serve both stages.
+    noise, robust_weights, weights, baseline_s: as for `destripe`.
     """
     check_choice("method", method, ("joint", "per_detector", "none"))
     check_choice("calibrator", calibrator, CALIBRATORS)
@@ -134,11 +137,17 @@ def calibrate(
     )
     if method != "none":
         check_separable(destriper.sky)
-    start = first_guess(ring_set, gain_steps, settings, robust_weights, _by_horn(weights))
-    fit = None
-    if method != "none" or any(fitted.is_free for fitted in start.templates):
-        fit = _Fit(method, calibrator, tolerance, max_iterations)
-    return replace(_solved(ring_set, destriper, start, prior, fit), template_maps=maps)
+    found = run_chain(
+        ring_set,
+        destriper,
+        prior,
+        Fitting(method, calibrator, tolerance, max_iterations),
+        gain_steps=gain_steps,
+        templates=settings,
+        robust_weights=robust_weights,
+        by_horn=_by_horn(weights),
+    )
+    return replace(_checked(*found), template_maps=maps)
 
 
 def project(
@@ -152,6 +161,8 @@ def project(
     """Coadd calibrated rings, less the fitted terms and the orbital dipole.
 
     rings: those that were solved, or some of their detectors.
+    solution: from `destripe` or `calibrate`.
+    nside: of the map; the rings' if left out.
     solar_dipole: `remove` or `keep`.
     polarization: False maps intensity alone.
     """
@@ -159,11 +170,19 @@ def project(
     ring_set = RingSet.of(rings)
     nside = nside_within(nside, ring_set.nside, "nside", "the rings'")
     ring_set = with_map_columns(ring_set, getattr(solution, "template_maps", {}))
-    return project_rings(ring_set, solution, nside, solar_dipole == "keep", polarization)
+    sky = project_rings(ring_set, solution, nside, solar_dipole == "keep", polarization)
+    if (check := check_solved(sky)).failed:
+        warnings.warn(check.message.replace("maps.", "").replace(": false", "=False"), stacklevel=2)
+    return sky
 
 
 def write_map(path: str | Path, sky: SkyMap, convention: str = "cosmo") -> None:
-    """Write a map as the workflow's map.fits. The convention `iau` negates U."""
+    """Write a map as the workflow's map.fits.
+
+    path: of the FITS file.
+    sky: from `project`.
+    convention: `cosmo`, or `iau`, which negates U.
+    """
     from polkapix.formats import map_files
 
     check_choice("convention", convention, ("cosmo", "iau"))
@@ -186,7 +205,7 @@ def _destriper(
         raise PolkapixError("mask must be one NESTED HEALPix map, as an array")
     kept = None if mask is None else kept_pixels(np.ma.filled(mask, 0), nside)
     destriper = Destriper(SkyModel(sort_by_pixel(rings, nside), coarse, kept), solver)
-    short = rings.baselines.baseline_s
+    short = rings.ring_list.baseline_s
     return replace(destriper, tolerance=BASELINE_TOLERANCE) if short else destriper
 
 
@@ -195,44 +214,10 @@ def _by_horn(weights: str) -> bool:
     return weights == "horn"
 
 
-@dataclass(frozen=True)
-class _Fit:
-    method: str
-    calibrator: str
-    tolerance: float
-    max_iterations: int
-
-
-def _solved(
-    rings: RingSet,
-    destriper: Destriper,
-    start: Instrument,
-    noise: NoiseSpectrum | Literal["measured"] | None,
-    fit: _Fit | None = None,
-) -> CheckedSolution:
-    """The steps of the workflow's rules, from the first guess to the checks."""
-
-    def solve(destriper: Destriper, start: Instrument) -> tuple[Calibration | None, Solution]:
-        start = with_white_sigma(start, rings, destriper.noise)
-        if fit is None:
-            return None, destripe_once(destriper, start)
-        calibration = Calibration(destriper, fit.method, fit.calibrator)
-        return calibration, iterate(
-            destriper, calibration, start, fit.tolerance, fit.max_iterations
-        )
-
-    if isinstance(noise, NoiseSpectrum):
-        destriper = replace(destriper, noise=(noise,) * len(start.gains.names))
-    calibration, solution = solve(destriper, start)
-    measured = measure_noise(destriper, solution) if noise == "measured" else None
-    if measured and measured.prior:
-        destriper = replace(destriper, noise=measured.prior)
-        calibration, solution = solve(destriper, start)
-    solution, _, checks = examine(destriper, calibration, solution)
-    checks += [check_noise_model(measured)] if measured else []
-    for check in checks:
+def _checked(found: Examination, measured: MeasuredNoise | None) -> CheckedSolution:
+    for check in found.checks:
         if check.failed:
             warnings.warn(check.message, stacklevel=3)
-    own = {each.name: getattr(solution, each.name) for each in fields(solution)}
+    own = {each.name: getattr(found.solution, each.name) for each in fields(found.solution)}
     by_name = {each.detector: each for each in measured.detectors} if measured else {}
-    return CheckedSolution(**own, checks=tuple(checks), measured_noise=by_name)
+    return CheckedSolution(**own, checks=tuple(found.checks), measured_noise=by_name)

@@ -7,9 +7,9 @@ import numpy as np
 
 from polkapix.errors import PolkapixError, prefixed
 from polkapix.limits import checked_nside
+from polkapix.model.spectrum import NoiseSpectrum
+from polkapix.model.templates.carried import template_map
 from polkapix.rings.ringset import RingSet
-from polkapix.solve.harmonics import NoiseSpectrum
-from polkapix.solve.templates.carried import template_map
 
 
 def check_choice(name: str, value: str, choices: Iterable[str]) -> None:
@@ -26,7 +26,7 @@ def nside_within(nside: int | None, finest: int, name: str, whose: str) -> int:
 
 def baseline_noise(rings: RingSet, baseline_s: float | None, noise: Any) -> Any:
     """The `noise` argument, which short baselines cannot do without."""
-    own = rings.baselines.baseline_s
+    own = rings.ring_list.baseline_s
     if baseline_s is not None and baseline_s != own:
         made = f"baselines of {own:g} s" if own else "no short baselines"
         raise PolkapixError(
@@ -39,11 +39,12 @@ def baseline_noise(rings: RingSet, baseline_s: float | None, noise: Any) -> Any:
 def noise_setting(given: Any, method: str = "none") -> NoiseSpectrum | Literal["measured"] | None:
     if given is None:
         return None
-    from polkapix.config.load import parse_part
-    from polkapix.config.templates import Noise, check_prior
+    from polkapix.config.noise import Prior
+    from polkapix.config.templates import check_prior
+    from polkapix.loading.configuration import parse_part
 
-    noise = parse_part("noise", Noise, given, lambda noise: check_prior(noise, method))
-    return noise if noise in (None, "measured") else NoiseSpectrum(**noise.model_dump())
+    noise = parse_part("noise", Prior, given, lambda noise: check_prior(noise, method))
+    return noise if noise in (None, "measured") else noise.spectrum
 
 
 def template_settings(
@@ -54,13 +55,13 @@ def template_settings(
         given = [given]
     if not given:
         return [], {}
-    from polkapix.config.load import parse_part
     from polkapix.config.templates import TemplateSettings, check_templates
     from polkapix.formats.healpix_maps import read_sky
+    from polkapix.loading.configuration import parse_part
 
     arrays = [each["map"] if _holds_array(each) else None for each in given]  # type: ignore[index]
     plain = [{**each, "map": None} if _holds_array(each) else each for each in given]  # type: ignore[dict-item]
-    short = bool(rings.baselines.baseline_s)
+    short = bool(rings.ring_list.baseline_s)
     parsed = parse_part(
         "templates",
         list[TemplateSettings],

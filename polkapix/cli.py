@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -74,21 +75,25 @@ def init(preset: str) -> None:
 def run(words: list[str]) -> None:
     """Become Snakemake, so that signals reach it."""
     from polkapix.formats.text import read_yaml
+    from polkapix.loading.overrides import as_entries, merged, overrides
 
     parser = argparse.ArgumentParser("polkapix run", add_help=False, allow_abbrev=False)
-    parser.add_argument("--configfile", "--configfiles", nargs="+", default=[])
+    parser.add_argument("--configfile", "--configfiles", nargs="+", action="extend", default=[])
+    parser.add_argument("--config", "-C", nargs="*", action="extend", default=[])
+    parser.add_argument("--directory", "-d", type=Path)
     parser.add_argument("--profile", action="append", default=[])
     ours, rest = parser.parse_known_args(words)
-    options = []
+    options = ["--directory", str(ours.directory)] if ours.directory else []
     if not {"-h", "--help", "--version"} & set(rest):
-        if not (ours.configfile or DEFAULT_CONFIG.exists()):
+        default = (ours.directory or Path()) / DEFAULT_CONFIG
+        if not (ours.configfile or default.exists()):
             raise PolkapixError(
-                f"no {DEFAULT_CONFIG} here: run `polkapix init`, or name one with --configfile"
+                f"no {default} here: run `polkapix init`, or name one with --configfile"
             )
-        options = ["--configfile", *(ours.configfile or [str(DEFAULT_CONFIG)])]
-    # Snakemake reads the files first, and would answer a slip in one with a traceback.
-    for file in options[1:]:
-        read_yaml(file)
+        files = ours.configfile or [str(default)]
+        # Snakemake reads the files first, and would answer a slip in one with a traceback.
+        changes = overrides(ours.config, reduce(merged, map(read_yaml, files), {}))
+        options += ["--configfile", *files, *["--config", *as_entries(changes)] * bool(changes)]
     for profile in ours.profile or filter(None, [os.environ.get("SNAKEMAKE_PROFILE")]):
         packaged = profile == "slurm" and not Path("slurm", "config.yaml").exists()
         options += ["--profile", str(BUNDLE / "slurm") if packaged else profile]
@@ -97,7 +102,7 @@ def run(words: list[str]) -> None:
 
 
 def _checked(file: Path) -> "Run":
-    from polkapix.config.load import load_config
+    from polkapix.loading.configuration import load_config
     from polkapix.planning.run import Run
 
     checked = Run(load_config([file]))
@@ -109,6 +114,7 @@ def check(file: Path) -> None:
     from polkapix.planning.advice import advice
 
     checked = _checked(file)
+    checked.require_feasible()
     size, needs = checked.plan.size, checked.needs
     print(f"{size.detectors} detectors, about {size.rings} rings each, {size.samples:.3g} samples")
     print(needs.table())

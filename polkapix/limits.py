@@ -5,7 +5,7 @@ from numbers import Integral
 from polkapix.errors import PolkapixError
 
 MAX_NSIDE = 8192
-MAX_DETECTORS = 1024
+MAX_DETECTORS = 8192
 MAX_RINGS = 1_000_000
 # Of all detectors together.
 MAX_SHORT_BASELINES = 200_000_000
@@ -16,6 +16,10 @@ MAX_REALIZATIONS = 100_000
 MAX_DENSE_SIZE = 30_000
 # Up to this many entries, a realization's noise is drawn once and held; beyond it, at each pass.
 MOST_HELD_ENTRIES = 100_000_000
+# Beyond these, the errors of gains and amplitudes come from own blocks and shared modes.
+MOST_EXACT_DETECTORS = 12
+# Beyond so many short baselines, eight solves at once would take more memory than the entries do.
+MOST_IN_LANES = 4_000_000
 
 
 def checked_nside(nside: object, name: str = "nside") -> int:
@@ -23,7 +27,3 @@ def checked_nside(nside: object, name: str = "nside") -> int:
     if not 1 <= whole <= MAX_NSIDE or whole & (whole - 1):
         raise PolkapixError(f"{name} must be a power of 2 from 1 to {MAX_NSIDE}, not {nside!r}")
     return whole
-
-
-# Up to this many gains and amplitudes, a linear campaign stores a whole column for each.
-MOST_EXPLICIT_COLUMNS = 4

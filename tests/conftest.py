@@ -8,6 +8,9 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# The report states when it was made, and tests compare whole results.
+os.environ["SOURCE_DATE_EPOCH"] = "1600000000"
+
 _approx = pytest.approx
 
 

@@ -3,8 +3,8 @@ import re
 import pytest
 
 from polkapix import PolkapixError
-from polkapix.config.load import config_text, load_config, merged, parse_config
 from polkapix.config.schema import Config
+from polkapix.loading.configuration import config_text, load_config, merged, parse_config
 from tests.workflow.project import ROOT
 
 SIMULATED = {"simulation": {}}
@@ -85,14 +85,14 @@ def test_a_resolved_configuration_reads_back_as_itself(tmp_path, preset):
         ({"calibration": {"gain_steps": 129}}, "calibration.gain_steps"),
         ({"calibration": {"gain_steps": 2, "method": "per_detector"}}, "needs method: joint"),
         ({"simulation": {"dipole": "none"}}, "set method: none"),
-        ({"simulation": {"noise": {"alpha": 2.5}}}, "simulation.noise.alpha"),
-        ({"simulation": {"noise": {"f_knee": 1}}}, "sample_rate_hz of at least 10"),
+        ({"simulation": {"noise": {"alpha": 3.5}}}, "simulation.noise.alpha"),
+        ({"simulation": {"noise": {"f_knee": 10}}}, "sample_rate_hz of at least 10"),
         ({"simulation": {"focal_plane": {"x": {}}}}, "x is not in detectors"),
         ({"detectors": [{"name": "x", "efficiency": 0.8}]}, "give the angle_deg of x"),
         ({"detectors": ["143-1a", "143-1a"]}, "listed twice"),
         ({"detectors": [{"name": "=1+1"}]}, "detectors[0].name"),
         ({"detectors": [{"name": "143-1a", "gain": 0}]}, "detectors[0].gain: cannot be 0"),
-        ({"detectors": [f"d{i}" for i in range(1025)]}, "detectors: at most 1024"),
+        ({"detectors": [f"d{i}" for i in range(8193)]}, "detectors: at most 8192"),
         ({"monte_carlo": {"realizations": 10**6}}, "monte_carlo.realizations"),
         ({"maps": {"splits": ["detector_sets"]}}, "takes sets"),
         (

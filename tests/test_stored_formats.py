@@ -9,12 +9,12 @@ import pytest
 
 import polkapix
 from polkapix.config.inputs import TimelineFiles
-from polkapix.config.load import load_config
+from polkapix.fit.iteration import Solution
 from polkapix.formats.archive import load, read_archive, save, write_archive
 from polkapix.formats.map_files import read_map
 from polkapix.formats.ring_files import read_rings
+from polkapix.loading.configuration import load_config
 from polkapix.readers.read import read_timeline
-from polkapix.solve.iteration import Solution
 
 STORED = Path(__file__).parent / "data" / "format1"
 DETECTOR = polkapix.Detector("217-1", efficiency=0, sigma=1e-6)
@@ -91,7 +91,7 @@ def test_an_archive_holds_what_was_written(tmp_path):
         (lambda data: data[:-100], "is damaged"),
         (lambda data: data[:30], "is damaged"),
         (lambda data: b"", "is damaged"),
-        (lambda data: data.replace(b'{"version": 1', b'{"version": 3'), "upgrade"),
+        (lambda data: data.replace(b'{"version": 1', b'{"version": 9'), "upgrade"),
     ],
 )
 def test_a_damaged_or_newer_archive_is_refused(tmp_path, spoil, message):

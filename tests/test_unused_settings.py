@@ -5,8 +5,8 @@ import pytest
 import yaml
 
 from polkapix.config.frequencies import frequency_warnings, named_frequency
-from polkapix.config.load import config_text, load_config, merged, parse_config
-from polkapix.config.unused import unused_settings
+from polkapix.loading.configuration import config_text, load_config, merged, parse_config
+from polkapix.loading.unused import unused_settings
 from tests.formats.rewrite import Hdu, save
 
 SIMULATION = {"simulation": {}}

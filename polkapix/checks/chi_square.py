@@ -7,11 +7,14 @@ import numpy as np
 from polkapix.checks.check import Check
 from polkapix.checks.ring_dipoles import RingDipoles
 from polkapix.errors import listing
-from polkapix.rings.loudness import is_noiseless
-from polkapix.rings.ringset import Baselines
-from polkapix.solve.residuals import Residuals
+from polkapix.fit.diagnostics import outliers
+from polkapix.fit.iteration import Solution
+from polkapix.fit.offsets import Destriper
+from polkapix.fit.residuals import Residuals
+from polkapix.model.gains import Gains
 from polkapix.sphere.frames import rotation
 from polkapix.sphere.pixels import nested_shift, pixel_centres
+from polkapix.weights.loudness import is_noiseless
 
 _PLAUSIBLE = 0.7, 1.4
 # White noise has as much power at the spin frequency as elsewhere, and 1/f noise more than this.
@@ -21,6 +24,8 @@ _REGION_NSIDE, _REGION_EXCESS, _BRIGHT_SHARE = 2, 1.5, 0.02
 # Of the white noise's variance.
 _LEAST_SHARED = 0.15
 _SAMPLED_ENTRIES = 200_000
+# Under a true prior, the χ² of the fitted baselines is below 1 for each.
+_MOST_PRIOR_COST, _BY_CHANCE = 2.0, 50.0
 
 
 def typical_chi_square(residuals: Residuals) -> np.ndarray:
@@ -34,56 +39,70 @@ def spin_excess(residuals: Residuals, dipoles: RingDipoles) -> np.ndarray:
     return _medians(residuals, dipoles.excess()) / np.log(2)
 
 
-def _medians(residuals: Residuals, by_baseline: np.ndarray) -> np.ndarray:
-    known, baselines = np.isfinite(residuals.chi_square), residuals.baselines
-    owns = (by_baseline[known & (baselines.detector == d)] for d in range(len(baselines.names)))
+def _medians(residuals: Residuals, by_ring: np.ndarray) -> np.ndarray:
+    known, ring_list = np.isfinite(residuals.chi_square), residuals.ring_list
+    owns = (by_ring[known & (ring_list.detector == d)] for d in range(len(ring_list.names)))
     return np.array([np.median(own) if own.size else np.nan for own in owns])
 
 
-def check_detectors(residuals: Residuals, dipoles: Callable[[], RingDipoles]) -> Check:
+def check_detectors(
+    residuals: Residuals, dipoles: Callable[[], RingDipoles], gains: Gains
+) -> Check:
     """1/f noise raises χ² too, but raises the power at the spin frequency far more."""
-    chi_square, names = typical_chi_square(residuals), np.array(residuals.baselines.names)
-    freedom = residuals.baselines.by_detector(np.nan_to_num(residuals.freedom))
+    chi_square, names = typical_chi_square(residuals), np.array(residuals.ring_list.names)
+    freedom = residuals.ring_list.by_detector(np.nan_to_num(residuals.freedom))
     real = np.abs(chi_square - 1) > 7 * np.sqrt(2 / np.maximum(freedom, 1))
     low = real & (chi_square > _NOISELESS) & (chi_square < _PLAUSIBLE[0])
-    table = residuals.baselines.table
+    table = residuals.ring_list.table
     for d in np.flatnonzero(low).tolist():
-        low[d] = not is_noiseless(table[residuals.baselines.of(d)])
+        low[d] = not is_noiseless(table[residuals.ring_list.of(d)])
     high = real & (chi_square > _PLAUSIBLE[1])
     if high.any():
         high &= spin_excess(residuals, dipoles()) < _RED * chi_square
 
-    def named(chosen: np.ndarray) -> str:
-        return listing(
-            f"{n} {c:.3g}" for n, c in zip(names[chosen], chi_square[chosen], strict=True)
-        )
-
+    off = next((chosen for chosen in (high, low) if chosen.any()), np.isfinite(chi_square))
+    named = listing(f"{n} {c:.3g}" for n, c in zip(names[off], chi_square[off], strict=True))
     name, found = "chi_square_detectors", "χ² per degree of freedom is"
-    if high.any():
-        message = (
-            f"{found} too high, and 1/f noise does not explain it: {named(high)}. The map's "
-            "variances and the gains' errors are too small. If sigma was given, leave it out to "
-            "have it measured; otherwise check the pointing, or raise the nside."
-        )
-        return Check.warning(name, message)
-    if low.any():
-        message = (
-            f"{found} too low: {named(low)}. The map's variances and the gains' errors are too "
-            "large. If sigma was given, correct it, or leave it out to have it measured."
-        )
-        return Check.warning(name, message)
-    return Check.ok(name, f"{found}: {named(np.isfinite(chi_square)) or 'not known'}.")
+    if not (high | low).any():
+        return Check.ok(name, f"{found}: {named or 'not known'}.")
+    cure = "Correct sigma, or leave it out to have it measured."
+    if gains.sigma_measured is not None and gains.sigma_measured[off].all():
+        cure = "The sigma measured between samples does not hold in pixels: check the pointing, "
+        cure += "any filter and unflagged glitches, or give sigma."
+    how, errors = ("high, and not from 1/f noise", "small") if high.any() else ("low", "large")
+    effect = f"The map's variances and the gains' errors are too {errors}."
+    return Check.warning(name, f"{found} too {how}: {named}. {effect} {cure}")
 
 
-def check_rings(baselines: Baselines, outlier: np.ndarray) -> Check:
-    if not outlier.any():
+def check_rings(residuals: Residuals) -> Check:
+    if not (outlier := outliers(residuals)).any():
         return Check.ok("chi_square_rings", "No ring's χ² stands out.")
     message = (
-        f"Outliers in χ², kept in the map: {baselines.describe(outlier)}. They hold "
-        "something that is neither sky nor their own white noise, such as a jump, a glitch or a "
-        "planet: flag those samples. If they all cross the bright sky, use a mask."
+        f"Outliers in χ², kept in the map: {residuals.ring_list.describe(outlier)}. They hold "
+        "something that is neither sky nor their own white noise, such as a glitch, a jump or a "
+        f"planet: flag those samples. If they all cross the bright sky, {_mask(residuals)}."
     )
     return Check.warning("chi_square_rings", message)
+
+
+def check_prior(destriper: Destriper, solution: Solution) -> list[Check]:
+    """What breaks the prior of short baselines is smeared over the map."""
+    weight = solution.gains.weight(destriper.sky.entries.nside) * (solution.offsets.group >= 0)
+    cost, count = destriper.terms.prior_fit(weight, solution.offsets.within)
+    if not (broken := cost > _MOST_PRIOR_COST * count + _BY_CHANCE).any():
+        sound = "The short baselines vary no more than their prior allows."
+        return [Check.ok("baselines", sound)] if count.any() else []
+    message = (
+        f"The short baselines have {cost[broken].sum() / count[broken].sum():.3g} times the "
+        f"variance that their prior allows, in {solution.ring_list.describe(broken)}. This "
+        "distorts the map and the gains. If the signal jumps, start a new ring number there, and "
+        "flag any burst of noise. Otherwise mask more of the bright sky, or raise the nside."
+    )
+    return [Check.warning("baselines", message)]
+
+
+def _mask(residuals: Residuals) -> str:
+    return "mask it" if residuals.operator.sky.mask is None else "widen the mask"
 
 
 def check_sky_parts(residuals: Residuals, pixel_chi_square: np.ndarray) -> Check:
@@ -114,8 +133,8 @@ def check_sky_parts(residuals: Residuals, pixel_chi_square: np.ndarray) -> Check
         where = f"near l = {longitude:.0f}°, b = {latitude:.0f}°"
     message = (
         f"χ² is {reduced[worst]:.3g} {where}, and {np.median(reduced):.3g} elsewhere. The sky "
-        "there is not what the model allows: mask it, or raise the nside. Detectors that differ "
-        "in bandpass do this too, as do a wrong angle ψ and swapped signals."
+        f"there is not what the model allows: {_mask(residuals)}, or raise the nside. Detectors "
+        "that differ in bandpass do this too, as do a wrong angle ψ and swapped signals."
     )
     return Check.warning("chi_square_sky", message)
 
@@ -144,25 +163,25 @@ def _shared_roughness(residuals: Residuals) -> tuple[float, float]:
     The change has lost drifts and dipoles. Two detectors on one ring, or else two neighbouring
     rings, share the sky in it and not the noise. Returns that variance over white, and its error.
     """
-    entries, baselines = residuals.entries, residuals.baselines
+    entries, ring_list = residuals.entries, residuals.ring_list
     stride = -(-len(entries) // _SAMPLED_ENTRIES) | 1
     chosen = np.flatnonzero(((entries.pixels >> 2) % stride == 0) & residuals.operator.used_pixels)
     sizes = np.diff(entries.start)[chosen]
     entry = np.repeat(entries.start[chosen] - np.cumsum(sizes) + sizes, sizes) + np.arange(
         sizes.sum()
     )
-    pixel, baseline = np.repeat(entries.pixels[chosen], sizes), entries.geometry["segment"][entry]
-    order = np.lexsort((pixel, baseline))
-    order = order[residuals.weight[baseline[order]] > 0]
-    entry, pixel, baseline = entry[order], pixel[order], baseline[order]
-    variance = 1 / (residuals.weight[baseline] * entries.geometry["hits"][entry])
-    paired = (np.diff(baseline) == 0) & (np.diff(pixel >> 2) == 0) & (np.diff(pixel) > 0)
+    pixel, ring_row = np.repeat(entries.pixels[chosen], sizes), entries.geometry["segment"][entry]
+    order = np.lexsort((pixel, ring_row))
+    order = order[residuals.weight[ring_row[order]] > 0]
+    entry, pixel, ring_row = entry[order], pixel[order], ring_row[order]
+    variance = 1 / (residuals.weight[ring_row] * entries.geometry["hits"][entry])
+    paired = (np.diff(ring_row) == 0) & (np.diff(pixel >> 2) == 0) & (np.diff(pixel) > 0)
     change = (np.diff(residuals.values[entry]) / np.sqrt(variance[1:] + variance[:-1]))[paired]
     if change.size < 100:
         return 0.0, 0.0
     # The Galaxy is one of `check_sky_parts`' concerns, and would drown the rest of the sky here.
     limit = 4 * np.median(np.abs(change))
-    place, rank = (4 * pixel[:-1] + pixel[1:] % 4)[paired], baselines.rank[baseline[1:][paired]]
+    place, rank = (4 * pixel[:-1] + pixel[1:] % 4)[paired], ring_list.rank[ring_row[1:][paired]]
     order = np.lexsort((rank, place))
     change, same = np.clip(change, -limit, limit)[order], np.diff(place[order]) == 0
     best = 0.0, 0.0

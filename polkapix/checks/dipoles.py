@@ -6,10 +6,10 @@ from polkapix.checks.check import Check, Suspect
 from polkapix.checks.ring_dipoles import RingDipoles
 from polkapix.checks.slopes import slope, slopes_by_detector
 from polkapix.errors import listing
-from polkapix.rings.ringset import Baselines
-from polkapix.solve.circles import is_circle, spin_frequency
-from polkapix.solve.gains import Gains
-from polkapix.solve.residuals import Residuals
+from polkapix.fit.residuals import Residuals
+from polkapix.model.circles import is_circle, spin_frequency
+from polkapix.model.gains import Gains
+from polkapix.rings.ringset import RingList
 from polkapix.sphere.frames import rotation
 from polkapix.sphere.pixels import pixel_centres
 from polkapix.sphere.solar import SPEED_OF_LIGHT_KM_S, T_CMB
@@ -21,6 +21,7 @@ _MOST_FITTED_PIXELS, _FAINT_SHARE = 5000, 0.7
 _PLAUSIBLE_KM_S, _MOST_OUT_OF_ECLIPTIC = (20.0, 40.0), 0.12
 _LEAST_TURN_RAD, _LEAST_PHASE_RAD, _LEAST_DRIFT = 3e-4, 3e-5, 1e-4
 _LEAST_MISMATCH, _MOST_POLARIZATION_BIAS = 3e-4, 5e-3
+MAY_DRIFT = "If they are right, the gains drift: raise calibration.gain_steps."
 _DRIFT_SIGMAS, _FEWEST_RUN_RINGS = 6.0, 8
 
 
@@ -65,7 +66,7 @@ def check_solar_dipole(residuals: Residuals, dipoles: RingDipoles, gains: Gains)
     else:
         cause = (
             "So it disagrees with the orbital dipole on the gain. Check the velocity's frame, unit "
-            "and times. If they are right, the gains drift: raise calibration.gain_steps."
+            f"and times. {MAY_DRIFT}"
         )
     return Check.warning(name, f"{found}. {cause}")
 
@@ -105,29 +106,29 @@ def check_orbit(dipoles: RingDipoles, frame: str) -> Check:
     return Check.ok("orbit", f"{found}, in the plane of the ecliptic.")
 
 
-def check_orbit_fits(baselines: Baselines, dipoles: RingDipoles, frame: str) -> Suspect:
+def check_orbit_fits(ring_list: RingList, dipoles: RingDipoles, frame: str) -> Suspect:
     """A velocity in the wrong axes, or at the wrong times, is the right one turned."""
     axes = rotation("ecliptic", frame).T
-    turns = [slope(baselines, *dipoles.products(np.cross(axis, dipoles.orbital))) for axis in axes]
-    turns.append(slope(baselines, *dipoles.products(dipoles.orbital)))
+    turns = [slope(ring_list, *dipoles.products(np.cross(axis, dipoles.orbital))) for axis in axes]
+    turns.append(slope(ring_list, *dipoles.products(dipoles.orbital)))
     if not any(turn.beyond(_LEAST_TURN_RAD) for turn in turns):
         return Suspect(Check.ok("orbit_fit", "The orbital dipole fits the signal."))
     message = (
         "The orbital dipole in the signal is not the one that the velocity predicts, which biases "
         "the gains. Check the velocity's frame, its sign, and its times against the samples'; and "
-        "that the orbital dipole has not been removed from the signal."
+        f"that the orbital dipole has not been removed from the signal. {MAY_DRIFT}"
     )
     return Suspect(Check.warning("orbit_fit", message), sum(turn.explained for turn in turns))
 
 
-def check_gains_agree(baselines: Baselines, dipoles: RingDipoles, method: str) -> Suspect:
+def check_gains_agree(ring_list: RingList, dipoles: RingDipoles, method: str) -> Suspect:
     """Gains that were not fitted against one sky may not."""
     slopes = []
     if method != "joint":
-        slopes = slopes_by_detector(baselines, *dipoles.products(dipoles.solar + dipoles.orbital))
+        slopes = slopes_by_detector(ring_list, *dipoles.products(dipoles.solar + dipoles.orbital))
     off = {
         n: s.value
-        for n, s in zip(baselines.names, slopes, strict=False)
+        for n, s in zip(ring_list.names, slopes, strict=False)
         if s.beyond(_LEAST_MISMATCH)
     }
     return Suspect(_gain_mismatch(off, method), sum(s.explained for s in slopes) if off else 0.0)
@@ -163,16 +164,16 @@ def _gain_mismatch(off: dict[str, float], method: str) -> Check:
     return Check.warning(name, f"{found} {cure}")
 
 
-def check_drift(baselines: Baselines, dipoles: RingDipoles, gains: Gains) -> Suspect:
+def check_drift(ring_list: RingList, dipoles: RingDipoles, gains: Gains, method: str) -> Suspect:
     """The gain that each run of rings would ask for, against the scatter from ring to ring."""
     along, norm = dipoles.products(dipoles.solar + dipoles.orbital)
-    owns = [baselines.detector == d for d in range(len(baselines.names))]
+    owns = [ring_list.detector == d for d in range(len(ring_list.names))]
     for own in owns:
         along[own] -= norm[own] * along[own].sum() / max(norm[own].sum(), 1e-300)
     found: dict[str, float] = {}
     explained = 0.0
-    for name, own in [*zip(baselines.names, owns, strict=True), ("", baselines.detector >= 0)]:
-        by_ring = [np.bincount(baselines.rank[own], sums[own]) for sums in (along, norm)]
+    for name, own in [*zip(ring_list.names, owns, strict=True), ("", ring_list.detector >= 0)]:
+        by_ring = [np.bincount(ring_list.rank[own], sums[own]) for sums in (along, norm)]
         size, power = _largest_drift(*by_ring)
         found |= {name: size} if size else {}
         explained += power if name else 0.0
@@ -182,7 +183,8 @@ def check_drift(baselines: Baselines, dipoles: RingDipoles, gains: Gains) -> Sus
     message = (
         f"The gain of {whose} drifts or jumps, by at least {max(found.values()):.2%}. A drift "
         "mimics the orbital dipole, and can bias the gains by several times its size: raise "
-        f"calibration.gain_steps above {gains.value.shape[1]}, with method joint."
+        f"calibration.gain_steps above {gains.value.shape[1]}"
+        f"{', with method joint' * (method != 'joint')}. A velocity that is days late looks alike."
     )
     return Suspect(Check.warning("gain_drift", message), explained)
 
@@ -204,28 +206,32 @@ def _largest_drift(along: np.ndarray, norm: np.ndarray) -> tuple[float, float]:
     return largest, explained
 
 
-def check_lag(baselines: Baselines, dipoles: RingDipoles) -> Suspect:
+def check_lag(ring_list: RingList, dipoles: RingDipoles, is_fitted: bool) -> Suspect:
     """A lag turns the dipole about the spin axis, against the motion."""
-    table = baselines.table
-    known = is_circle(baselines) & (table["sense_unknown"] == 0)
+    table = ring_list.table
+    known = is_circle(ring_list) & (table["sense_unknown"] == 0)
     if not known.any():
         return Suspect(
             Check.ok("lag", "Not tested: the rings do not show a spin axis and its sense.")
         )
     turned = np.cross(table["axis"], dipoles.solar + dipoles.orbital) * known[:, None]
     products = dipoles.products(turned)
-    each, common = slopes_by_detector(baselines, *products), slope(baselines, *products)
+    each, common = slopes_by_detector(ring_list, *products), slope(ring_list, *products)
     late = [
-        name for name, s in zip(baselines.names, each, strict=True) if s.beyond(_LEAST_PHASE_RAD)
+        name for name, s in zip(ring_list.names, each, strict=True) if s.beyond(_LEAST_PHASE_RAD)
     ]
     if not (late or common.beyond(_LEAST_PHASE_RAD)):
         return Suspect(Check.ok("lag", "The dipole is in phase with the pointing."))
     phase = max((s.value for s in each), key=abs)
-    delay_ms = 1e3 * phase / (2 * np.pi * np.median(spin_frequency(baselines)))
+    delay_ms = 1e3 * phase / (2 * np.pi * np.median(spin_frequency(ring_list)))
+    cure = (
+        "give the lag template other time constants"
+        if is_fitted
+        else "add {kind: lag} to templates"
+    )
     message = (
         f"The dipole of {listing(late) or 'the detectors'} is {'late' if phase > 0 else 'early'} "
         f"by {abs(delay_ms):.2g} ms or more, which biases the gains. If a slow time constant does "
-        "this, add {kind: lag} to templates. Otherwise check the signal's times against the "
-        "pointing's."
+        f"this, {cure}. Otherwise check the signal's times against the pointing's."
     )
     return Suspect(Check.warning("lag", message), sum(s.explained for s in each))

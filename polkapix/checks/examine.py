@@ -4,13 +4,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from polkapix.checks import chi_square, dipoles, inventory
-from polkapix.checks.baseline_prior import check_baselines
 from polkapix.checks.check import Check
 from polkapix.checks.suitability import check_scan
 from polkapix.checks.suspects import Evidence, judge_suspects
-from polkapix.solve.diagnostics import Diagnostics, correlated_error, outliers
-from polkapix.solve.iteration import Calibration, Solution
-from polkapix.solve.offsets import Destriper
+from polkapix.fit.diagnostics import Diagnostics, correlated_error, outliers
+from polkapix.fit.iteration import Calibration, Solution
+from polkapix.fit.offsets import Destriper
 
 
 class Examination(NamedTuple):
@@ -31,31 +30,33 @@ def examine(
     diagnostics = Diagnostics(
         evidence.residuals.chi_square, outliers(evidence.residuals), ratio, error
     )
-    checks = []
+    gross, method = [], calibration.method if calibration else "none"
     if entries.has_dipole:
-        checks += [
-            dipoles.check_solar_dipole(evidence.residuals, evidence.dipoles, solution.gains),
+        gross = [
             dipoles.check_orbit(evidence.dipoles, entries.frame),
+            dipoles.check_solar_dipole(evidence.residuals, evidence.dipoles, solution.gains),
         ]
-    gross = next((check for check in checks if check.failed), None)
-    judged, evidence = judge_suspects(
-        evidence, calibration.method if calibration else "none", gross
-    )
-    symptoms = [
-        chi_square.check_pixel_size(evidence.residuals),
-        chi_square.check_detectors(evidence.residuals, lambda: evidence.dipoles),
-        chi_square.check_sky_parts(evidence.residuals, evidence.kept_sky.pixel_chi_square),
-        chi_square.check_rings(entries.baselines, outliers(evidence.residuals)),
-        check_scan(evidence.residuals, lambda: evidence.dipoles),
-    ]
-    checks += [
+    judged, evidence = judge_suspects(evidence, method, next((c for c in gross if c.failed), None))
+    drift = next((c for c in judged if c.failed and c.name == "gain_drift"), None)
+    residuals = evidence.residuals
+    pixels = chi_square.check_pixel_size(residuals)
+    checks = [
+        *(
+            check.hidden_by(drift if dipoles.MAY_DRIFT in check.message else None)
+            for check in gross
+        ),
         *judged,
         evidence.whole_sky.check_angle_is_steady(),
-        *(symptom.hidden_by(gross) for symptom in symptoms),
-        *check_baselines(destriper, solution),
         *inventory.check_left_out(solution),
         inventory.check_spikes(solution),
-        inventory.check_weights(solution),
-        *inventory.check_templates(solution),
+        inventory.check_jumps(solution),
+        inventory.check_weights(solution).hidden_by(pixels if pixels.failed else None),
+        *inventory.check_templates(solution, calibration),
+        check_scan(residuals, lambda: evidence.dipoles),
+        pixels,
+        chi_square.check_sky_parts(residuals, evidence.kept_sky.pixel_chi_square),
+        chi_square.check_rings(residuals),
+        *chi_square.check_prior(destriper, solution),
+        chi_square.check_detectors(residuals, lambda: evidence.dipoles, solution.gains),
     ]
     return Examination(solution, diagnostics, checks)

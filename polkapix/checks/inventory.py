@@ -6,46 +6,52 @@ import numpy as np
 
 from polkapix.checks.check import Check
 from polkapix.errors import listing
-from polkapix.solve.iteration import Solution
+from polkapix.fit.iteration import Calibration, Solution
+from polkapix.weights.loudness import unusual_rings
 
 # The share of an amplitude's variance that it owes to another template.
 _MIMICRY = 0.95
 
 
 def check_left_out(solution: Solution) -> list[Check]:
-    baselines, gains, group = solution.baselines, solution.gains, solution.offsets.group
-    table, notes = baselines.table, []
-    dead = baselines.by_detector(table["hits"]) == 0
-    for d, name in enumerate(baselines.names):
+    ring_list, gains, group = solution.ring_list, solution.gains, solution.offsets.group
+    table, notes = ring_list.table, []
+    dead = ring_list.by_detector(table["hits"]) == 0
+    for d, name in enumerate(ring_list.names):
         if dead[d]:
             notes.append(f"{name} has no usable sample, and is left out.")
-        if count := table["not_finite"][baselines.of(d)].sum():
+        if count := table["not_finite"][ring_list.of(d)].sum():
             notes.append(f"{name}: dropped {count} unflagged samples that are NaN or infinite.")
-    alive = ~dead[baselines.detector]
+    alive = ~dead[ring_list.detector]
     if (stuck := alive & (table["stuck"] > 0)).any():
-        notes.append(f"Dropped as dead, their signal being constant: {baselines.describe(stuck)}.")
+        notes.append(f"Dropped as dead, their signal being constant: {ring_list.describe(stuck)}.")
+    if (frozen := table["frozen"] > 0).any():
+        notes.append(
+            f"Dropped {table['frozen'].sum()} unflagged samples in which the signal sticks at one "
+            f"value, such as 0: {ring_list.describe(frozen)}. Flag them, and this warning ends."
+        )
     if (unfixed := np.isnan(gains.value) & ~dead[:, None]).any():
         notes.append(
             f"The data cannot fix the gain of {gains.describe(unfixed)}: no usable entry. "
             "Those rings are left out."
         )
-    if (lost := alive & (group < 0) & np.isfinite(gains.of_baseline) & ~stuck).any():
-        notes.append(f"No usable entry, so no offset, and left out: {baselines.describe(lost)}.")
+    if (lost := alive & (group < 0) & np.isfinite(gains.of_ring) & ~stuck).any():
+        notes.append(f"No usable entry, so no offset, and left out: {ring_list.describe(lost)}.")
     if group.max() > 0:
         notes.append(
             f"{group.max()} groups of rings share no pixel with the rest, so each has its own "
-            f"arbitrary zero level in the map: {baselines.describe(group > 0)}."
+            f"arbitrary zero level in the map: {ring_list.describe(group > 0)}."
         )
     found = [Check.warning("left_out", note) for note in notes]
     return found or [Check.ok("left_out", "Nothing but flagged samples was left out.")]
 
 
 def check_spikes(solution: Solution) -> Check:
-    baselines = solution.baselines
-    counts = baselines.by_detector(baselines.table["spikes"]).astype(int)
+    ring_list = solution.ring_list
+    counts = ring_list.by_detector(ring_list.table["spikes"]).astype(int)
     if not counts.any():
         return Check.ok("spikes", "No sample was cut as a spike.")
-    named = listing(f"{n} of {name}" for name, n in zip(baselines.names, counts, strict=True) if n)
+    named = listing(f"{n} of {name}" for name, n in zip(ring_list.names, counts, strict=True) if n)
     message = (
         f"Cut {counts.sum()} unflagged samples as spikes, such as glitches or fill values: "
         f"{named}. offsets.fits counts them by ring. To keep them, set rings.cut_spikes: false."
@@ -53,21 +59,36 @@ def check_spikes(solution: Solution) -> Check:
     return Check.warning("spikes", message)
 
 
+def check_jumps(solution: Solution) -> Check:
+    ring_list = solution.ring_list
+    if not (jumps := ring_list.table["jumps"]).any():
+        return Check.ok("jumps", "No jump was found inside a ring.")
+    message = (
+        f"The signal's level jumps {jumps.sum()} time{'s' * int(jumps.sum() > 1)}, first at "
+        f"{ring_list.table['jump_time'][jumps > 0, 0].min():.1f} s, and a new free level starts "
+        f"at each jump: {ring_list.describe(jumps > 0)}. Start a new ring number there, and this "
+        "warning ends."
+    )
+    return Check.warning("jumps", message)
+
+
 def check_weights(solution: Solution) -> Check:
-    variances, baselines = solution.gains.variances, solution.baselines
+    variances, ring_list = solution.gains.variances, solution.ring_list
     if variances is None:
         return Check.ok("ring_weights", "Each detector's rings have one weight, as asked.")
     notes, relative = [], variances.relative
-    if (unlike := (relative != 1) & (solution.offsets.group >= 0)).any():
+    tables = (ring_list.table[ring_list.of(d)] for d in range(len(ring_list.names)))
+    unusual = np.concatenate([unusual_rings(table) for table in tables])
+    if (unlike := unusual & (relative != 1) & (solution.offsets.group >= 0)).any():
         low, high = np.sqrt([relative[unlike].min(), relative[unlike].max()])
         notes.append(
             f"{unlike.sum()} rings are outliers in their noise, at {low:.2g} to {high:.2g} times "
             f"their detector's sigma, and each is weighted by its own: "
-            f"{baselines.describe(unlike)}."
+            f"{ring_list.describe(unlike)}."
         )
     if variances.low_pass.any():
         notes.append(
-            f"Neighbouring samples of {listing(np.array(baselines.names)[variances.low_pass])} "
+            f"Neighbouring samples of {listing(np.array(ring_list.names)[variances.low_pass])} "
             "share their noise, and the weights and variances allow for it."
         )
     if not notes:
@@ -76,14 +97,15 @@ def check_weights(solution: Solution) -> Check:
     return Check.warning("ring_weights", " ".join([*notes, off]))
 
 
-def check_templates(solution: Solution) -> list[Check]:
+def check_templates(solution: Solution, calibration: Calibration | None) -> list[Check]:
     free = [fitted for fitted in solution.templates.values() if fitted.is_free]
     if not free or solution.covariance is None:
         return []
+    masked = calibration is not None and calibration.destriper.sky.mask is not None
     notes = [
         f"The data fix the template {fitted.name} only to {np.nanmax(fitted.error):.2g} "
-        f"({fitted.template.unit}), so fitting it adds noise: use a smaller calibration mask, or "
-        "leave it out."
+        f"({fitted.template.unit}), so fitting it adds noise: "
+        f"{'use a smaller calibration mask, or ' * masked}leave it out."
         for fitted in free
         if np.nanmax(fitted.error) > fitted.template.largest_error
     ]

@@ -13,6 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 MOST_PIECES = 256
 PROBE_SAMPLES = 64
+LOST = "so Q and U would be lost"
 _MOST_SAMPLES, _SHORTEST_PIECE, _LONGEST_PIECE, _FEWEST_PIECES = 1 << 21, 128, 1 << 15, 8
 # Pieces whose circles lie this close see one sky, and would count it twice.
 _SAME_CIRCLE_RAD = 0.04
@@ -50,6 +51,22 @@ def directions(theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
     return np.stack([sine * np.cos(phi), sine * np.sin(phi), np.cos(theta)], axis=-1)
 
 
+def _pace(time: np.ndarray, track: Track) -> np.ndarray:
+    """From a sample to the next, typically: the step on the sky, the turn of ψ, and the time."""
+    rows = slice(time.size // 2, time.size // 2 + PROBE_SAMPLES)
+    with np.errstate(invalid="ignore"):
+        chords = np.diff(directions(track.theta[rows], track.phi[rows]), axis=0)
+        moves = np.linalg.norm(chords, axis=1), np.abs(np.sin(np.diff(track.psi[rows])))
+    steps = np.array([*moves, np.diff(time[rows])])
+    steps = steps[:, np.isfinite(steps).all(axis=0)]
+    return np.sort(steps)[:, steps.shape[1] // 2] if steps.size else np.zeros(3)
+
+
+def turns_fast(time: np.ndarray, track: Track) -> bool:
+    step, turn, _ = _pace(time, track)
+    return bool(turn > 10 * step)
+
+
 class PlateSearch:
     """Gathers the spectra of pieces of `length` + 1 samples, from any detectors of one scan."""
 
@@ -60,16 +77,8 @@ class PlateSearch:
 
     def applies_to(self, time: np.ndarray, track: Track) -> bool:
         """Not if ψ already turns much faster than the scan, or if the samples are too sparse."""
-        rows = slice(time.size // 2, time.size // 2 + PROBE_SAMPLES)
-        with np.errstate(invalid="ignore"):
-            chords = np.diff(directions(track.theta[rows], track.phi[rows]), axis=0)
-            moves = np.linalg.norm(chords, axis=1), np.abs(np.sin(np.diff(track.psi[rows])))
-        steps = np.array([*moves, np.diff(time[rows])])
-        steps = steps[:, np.isfinite(steps).all(axis=0)]
-        if not steps.size:
-            return False
-        step, turn, interval = np.sort(steps)[:, steps.shape[1] // 2]
-        if not 0 < step < 4 * np.pi / _SHORTEST_PIECE or turn > 10 * step:
+        step, _, interval = _pace(time, track)
+        if not 0 < step < 4 * np.pi / _SHORTEST_PIECE or turns_fast(time, track):
             return False
         if not self.length:
             wanted = min(4 * np.pi / step, _LONGEST_PIECE)
@@ -134,7 +143,7 @@ class PlateSearch:
         return (
             f"the signal has {hump.contrast:.2g} times more power near {hump.frequency_hz:.3g} Hz "
             f"than on either side, as if through a half-wave plate at {15 * hump.frequency_hz:.3g} "
-            f"rpm, but ψ does not turn with one, so Q and U would be lost: {cure}"
+            f"rpm, but ψ does not turn with one, {LOST}: {cure}"
         )
 
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from polkapix.fit.residuals import Residuals
 from polkapix.kernels.compiled import kernel
 from polkapix.kernels.lanes import LANES, QUAD, load, quad, store
-from polkapix.solve.entries import DATA
-from polkapix.solve.residuals import Residuals
-from polkapix.solve.sky_fit import span
+from polkapix.operators.entries import DATA
+from polkapix.operators.sky_fit import span
 from polkapix.sphere.pixels import pixel_centres
 
 # A ring tells a dipole's part along a direction only if it spreads this far in it.
@@ -36,7 +36,7 @@ class RingDipoles:
         centres, used = pixel_centres(entries.pixels, entries.nside), residuals.operator.used_pixels
         data = entries.data if entries.has_dipole else np.empty(0, DATA)
         inputs = entries.geometry, data, entries.start, centres, used, residuals.values
-        patches, count = sky.patches, len(entries.baselines)
+        patches, count = sky.patches, len(entries.ring_list)
         sums = sky.summed(
             (count, 4, 1, QUAD),
             lambda a, b, out: _add(*inputs, patches[a], patches[b], out.reshape(-1, 1, QUAD)),
@@ -61,7 +61,7 @@ class RingDipoles:
         return along, np.einsum("ri,rij,rj->r", vectors, self.spread, vectors)
 
     def excess(self) -> np.ndarray:
-        """By baseline: the power in the residuals' dipole, over that of white noise."""
+        """By ring: the power in the residuals' dipole, over that of white noise."""
         values, vectors = np.linalg.eigh(self.spread)
         parts = np.einsum("rij,ri->rj", vectors, self.residual)[:, 1:]
         return np.mean(parts**2 / np.maximum(values[:, 1:], 1e-300), axis=1)

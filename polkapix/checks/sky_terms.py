@@ -7,10 +7,10 @@ import numpy as np
 from polkapix.checks.check import Check, Suspect
 from polkapix.checks.slopes import Slope, slopes_by_detector
 from polkapix.errors import listing
+from polkapix.fit.residuals import Residuals
 from polkapix.kernels.compiled import kernel
 from polkapix.kernels.lanes import QUAD, load, quad, store
-from polkapix.solve.residuals import Residuals
-from polkapix.solve.sky_fit import span
+from polkapix.operators.sky_fit import span
 
 _LEAST_BANDPASS, _LEAST_ANGLE_DEG, _LEAST_EFFICIENCY = 5e-4, 0.1, 4e-3
 _LEAST_POLARIZED_WEIGHT = 0.7
@@ -21,7 +21,7 @@ class SkyTerms:
 
     def __init__(self, residuals: Residuals) -> None:
         entries, sky, weight = residuals.entries, residuals.operator.sky, residuals.weight
-        self.baselines, self._efficiency = entries.baselines, entries.efficiency
+        self.ring_list, self._efficiency = entries.ring_list, entries.efficiency
         self.pixel_chi_square, used = np.zeros(entries.pixels.size), residuals.operator.used_pixels
         stokes = residuals.sky - [np.mean(residuals.sky[used, 0]), 0, 0]
         inputs = entries.geometry, entries.start, used, stokes, weight, residuals.values
@@ -32,14 +32,14 @@ class SkyTerms:
         ).reshape(-1, 2, QUAD)
         along, norm = (weight[:, None] * sums[:, k, :3] for k in range(2))
         self.bandpass, self.angle, self.efficiency = (
-            slopes_by_detector(self.baselines, along[:, k], norm[:, k]) for k in range(3)
+            slopes_by_detector(self.ring_list, along[:, k], norm[:, k]) for k in range(3)
         )
-        hits, squares = (self.baselines.by_detector(sums[:, k, 3]) for k in range(2))
+        hits, squares = (self.ring_list.by_detector(sums[:, k, 3]) for k in range(2))
         whole = hits * self._efficiency**2
         self.polarized_weight = np.divide(squares, whole, out=np.ones(whole.size), where=whole > 0)
 
     def _named(self, slopes: list[Slope], least: float, scale: float, unit: str) -> list[str]:
-        pairs = zip(self.baselines.names, slopes, strict=True)
+        pairs = zip(self.ring_list.names, slopes, strict=True)
         return [f"{name} ({scale * s.value:+.3g}{unit})" for name, s in pairs if s.beyond(least)]
 
     def check_bandpass(self, fitted: Mapping[str, float]) -> Suspect:
@@ -47,10 +47,12 @@ class SkyTerms:
         least = max(_LEAST_BANDPASS, 4 * fitted.get("sky", 0))
         if not (named := self._named(self.bandpass, least, 100, "%")):
             return Suspect(Check.ok("bandpass", "All detectors see the bright sky alike."))
+        cure = "add {kind: sky, name: dust, map: FILE} to templates"
+        if "sky" in fitted:
+            cure = "the sky templates lack a component, or their maps are not this sky's"
         message = (
             f"The bright sky is not the same for {listing(named)} as for the others, which leaks "
-            "into Q and U. A bandpass mismatch does this: add {kind: sky, name: dust, map: FILE} "
-            "to templates."
+            f"into Q and U. A bandpass mismatch does this: {cure}."
         )
         return Suspect(Check.warning("bandpass", message), sum(s.explained for s in self.bandpass))
 
@@ -63,11 +65,11 @@ class SkyTerms:
             return Suspect(Check.ok("polarizers", "The detectors agree on the sky's polarization."))
         faults = {"angle": turned, "efficiency": scaled}
         found = " and ".join(f"the {kind} of {listing(f)}" for kind, f in faults.items() if f)
+        kinds = " and ".join(f"{{kind: {kind}}}" for kind in faults if kind not in fitted)
         message = (
             f"At odds with the other detectors, roughly by this much: {found}. Check each one's "
-            "angle ψ (its unit, sign and angle_deg), and that no two signals are swapped. For "
-            "small errors, add {kind: angle} and {kind: efficiency} to templates."
-        )
+            "angle ψ (its unit, sign and angle_deg), and that no two signals are swapped."
+        ) + f" For small errors, add {kinds} to templates." * bool(kinds)
         explained = sum(s.explained for s in (*self.angle, *self.efficiency))
         return Suspect(Check.warning("polarizers", message), explained)
 
@@ -76,7 +78,7 @@ class SkyTerms:
         if not low.any():
             return Check.ok("steady_angle", "The angle ψ hardly turns within an entry.")
         message = (
-            f"The angle ψ of {listing(np.array(self.baselines.names)[low])} turns within a pixel "
+            f"The angle ψ of {listing(np.array(self.ring_list.names)[low])} turns within a pixel "
             f"of one ring, and Q and U keep only {self.polarized_weight[low].mean():.0%} of their "
             "weight. Make these rings again, and check that psi is in radians, not degrees."
         )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polkapix.rings.ringset import Baselines
+from polkapix.rings.ringset import RingList
 
 # With these many blocks, noise passes this limit in one test of 50,000.
 _BLOCKS, SIGNIFICANT = 32, 5.0
@@ -26,12 +26,12 @@ class Slope(NamedTuple):
         return abs(self.value) > max(least, SIGNIFICANT * self.error)
 
 
-def slope(baselines: Baselines, along: np.ndarray, norm: np.ndarray) -> Slope:
-    """From each baseline's Σ weight · column · residual, and Σ weight · column².
+def slope(ring_list: RingList, along: np.ndarray, norm: np.ndarray) -> Slope:
+    """From each ring's Σ weight · column · residual, and Σ weight · column².
 
     The error is a jackknife's over blocks of time, which holds under any noise.
     """
-    block = baselines.rank * _BLOCKS // baselines.ring_numbers.size
+    block = ring_list.rank * _BLOCKS // ring_list.ring_numbers.size
     along, norm = np.bincount(block, along), np.bincount(block, norm)
     along, norm = along[norm > 0], norm[norm > 0]
     if norm.size < _FEWEST_BLOCKS:
@@ -41,6 +41,6 @@ def slope(baselines: Baselines, along: np.ndarray, norm: np.ndarray) -> Slope:
     return Slope(along.sum() / norm.sum(), np.sqrt(variance), along.sum() ** 2 / norm.sum())
 
 
-def slopes_by_detector(baselines: Baselines, along: np.ndarray, norm: np.ndarray) -> list[Slope]:
-    owns = (baselines.detector == d for d in range(len(baselines.names)))
-    return [slope(baselines, along * own, norm * own) for own in owns]
+def slopes_by_detector(ring_list: RingList, along: np.ndarray, norm: np.ndarray) -> list[Slope]:
+    owns = (ring_list.detector == d for d in range(len(ring_list.names)))
+    return [slope(ring_list, along * own, norm * own) for own in owns]

@@ -30,8 +30,13 @@ def survey(
         return None
     sight = np.zeros((time.size, 3))
     sight[good] = directions(track.theta[good], track.phi[good])
-    phases = [_phases_on_circle(sight[at]) for at in rings]
-    circles = [(at, phase) for at, phase in zip(rings, phases, strict=True) if phase is not None]
+    fitted = [(at, *_nearest_circle(sight[at])) for at in rings]
+    wander = float(np.median([strays for _, _, strays in fitted]))
+    circles = [
+        (at, turn)
+        for at, turn, strays in fitted
+        if strays <= WIDEST_CIRCLE_RAD and np.ptp(turn) > FEWEST_TURNS
+    ]
     if 2 * len(circles) > len(rings):
         spin_hz = float(np.median([np.ptp(turn) / np.ptp(time[at]) for at, turn in circles]))
         noise = [
@@ -39,10 +44,12 @@ def survey(
             for at, turn in circles
             if np.ptp(turn) > 2
         ]
-        return Survey(spin_hz, _knee(noise, interval), interval)
+        knee, alpha = _knee(noise, interval)
+        ring_s = float(np.median([np.ptp(time[at]) for at, _ in circles]))
+        return Survey(spin_hz, knee, interval, wander, alpha, ring_s)
     stretches = _longest(gaps, good) if is_skyless else []
     noise = [(at, _less_dipole(track.signal[at], sight[at])) for at in stretches]
-    return Survey(None, _knee(noise, interval), interval)
+    return Survey(None, _knee(noise, interval)[0], interval, wander)
 
 
 def _longest(breaks: np.ndarray, good: np.ndarray) -> list[np.ndarray]:
@@ -53,13 +60,12 @@ def _longest(breaks: np.ndarray, good: np.ndarray) -> list[np.ndarray]:
     return [part for part in parts if part.size >= least][:_MOST_RINGS]
 
 
-def _phases_on_circle(sight: np.ndarray) -> np.ndarray | None:
-    """In turns; None unless they go round one circle."""
+def _nearest_circle(sight: np.ndarray) -> tuple[np.ndarray, float]:
+    """The phases on it, in turns, and how far the samples stray from it."""
     axis, *across = np.linalg.eigh(np.cov(sight.T))[1].T
     radius = np.arccos(np.clip(sight @ axis, -1, 1))
     turns = np.unwrap(np.arctan2(sight @ across[0], sight @ across[1])) / (2 * np.pi)
-    wander = np.ptp(np.quantile(radius, [0.01, 0.99])) / 2
-    return turns if wander <= WIDEST_CIRCLE_RAD and np.ptp(turns) > FEWEST_TURNS else None
+    return turns, np.ptp(np.quantile(radius, [0.01, 0.99])) / 2
 
 
 def _less_dipole(signal: np.ndarray, sight: np.ndarray) -> np.ndarray:
@@ -73,23 +79,26 @@ def _less_turn(signal: np.ndarray, turns: np.ndarray, step: float) -> np.ndarray
     return signal - (np.bincount(place, signal) / np.bincount(place))[place]
 
 
-def _knee(noise: list[tuple[np.ndarray, np.ndarray]], interval: float) -> float | None:
-    """The likeliest on a grid, from each part's sample numbers and values."""
+def _knee(
+    noise: list[tuple[np.ndarray, np.ndarray]], interval: float
+) -> tuple[float | None, float]:
+    """With its slope: the likeliest on a grid, from each part's sample numbers and values."""
     spectra = []
     for at, values in noise:
         filled = np.interp(np.arange(at[0], at[-1] + 1), at, values)
         power = np.abs(np.fft.rfft(filled * np.hanning(filled.size))) ** 2 / filled.size
         spectra.append([np.fft.rfftfreq(filled.size, interval)[2:], power[2:]])
     if sum(len(power) for _, power in spectra) < _FEWEST_MODES:
-        return None
+        return None, 0.0
     frequency, power = np.concatenate(spectra, axis=1)
     if not power.any():
-        return 0.0
+        return 0.0, 0.0
     band = np.unique(np.floor(8 * np.log(frequency)), return_inverse=True)[1]
     modes = np.bincount(band)
     frequency, power = (np.bincount(band, each) / modes for each in (frequency, power))
     knees = np.append(0, np.geomspace(frequency[0], frequency[-1], 60))
     shape = np.hypot(1, knees[:, None] / frequency) ** np.reshape(_SLOPES, (-1, 1, 1))
     # The window leaves about every second mode independent.
-    cost = (np.log(shape) @ modes + modes.sum() * np.log((power / shape) @ modes)).min(axis=0) / 2
-    return float(knees[cost.argmin()]) if cost[0] - cost.min() > _EVIDENCE else 0.0
+    cost = (np.log(shape) @ modes + modes.sum() * np.log((power / shape) @ modes)) / 2
+    slope, knee = divmod(int(cost.argmin()), knees.size)
+    return float(knees[knee] * (cost[0, 0] - cost.min() > _EVIDENCE)), _SLOPES[slope]

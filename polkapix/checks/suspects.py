@@ -17,10 +17,9 @@ from polkapix.checks.ring_dipoles import RingDipoles
 from polkapix.checks.sky_terms import SkyTerms
 from polkapix.checks.swaps import check_swaps
 from polkapix.errors import PolkapixError
-from polkapix.solve.iteration import Solution
-from polkapix.solve.joint import fit_joint
-from polkapix.solve.offsets import Destriper
-from polkapix.solve.residuals import Residuals
+from polkapix.fit.iteration import Calibration, Solution
+from polkapix.fit.offsets import Destriper
+from polkapix.fit.residuals import Residuals
 
 # The templates that stand in for each fault, in the order of trial.
 _TRIALS: dict[str, list[dict[str, Any]]] = {
@@ -64,18 +63,18 @@ class Evidence:
     def suspects(self, method: str) -> dict[str, Suspect]:
         entries = self.destriper.sky.entries
         known = {
-            kind: max(np.nanmax(f.error) for f in fitted)
-            for kind in ("sky", "angle", "efficiency")
+            kind: max(np.fmax.reduce(f.error, axis=None) for f in fitted)
+            for kind in ("sky", "angle", "efficiency", "lag")
             if (fitted := [f for f in self.solution.fitted_templates if f.settings["kind"] == kind])
         }
         found = [self.whole_sky.check_bandpass(known), self.whole_sky.check_polarizers(known)]
         if entries.has_dipole:
-            baselines, vectors = entries.baselines, self.dipoles
+            ring_list, vectors = entries.ring_list, self.dipoles
             found[:0] = [
-                dipoles.check_orbit_fits(baselines, vectors, entries.frame),
-                dipoles.check_drift(baselines, vectors, self.solution.gains),
-                dipoles.check_gains_agree(baselines, vectors, method),
-                dipoles.check_lag(baselines, vectors),
+                dipoles.check_orbit_fits(ring_list, vectors, entries.frame),
+                dipoles.check_drift(ring_list, vectors, self.solution.gains, method),
+                dipoles.check_gains_agree(ring_list, vectors, method),
+                dipoles.check_lag(ring_list, vectors, "lag" in known),
             ]
         return {suspect.check.name: suspect for suspect in found}
 
@@ -85,7 +84,7 @@ class Evidence:
             return None
         if not check_sky_parts(self.residuals, self.kept_sky.pixel_chi_square).failed:
             return None
-        solution = replace(self.solution, offsets=replace(self.solution.offsets, harmonics=None))
+        solution = replace(self.solution, offsets=replace(self.solution.offsets, within=None))
         return check_swaps(self._plain(False), solution, self.residuals)
 
     def with_joint_gains(self) -> "Evidence | None":
@@ -100,17 +99,20 @@ class Evidence:
         """With those templates fitted too; None if the data cannot fix them."""
         instrument, offsets = (
             self.solution.instrument,
-            replace(self.solution.offsets, harmonics=None),
+            replace(self.solution.offsets, within=None),
         )
         instrument, kept = instrument.with_templates(templates), self._plain(False)
         fitted_on = self._plain("brightness" in [fitted.name for fitted in instrument.templates])
+        calibration = Calibration(fitted_on, "joint" if free_gains else "none")
         try:
             for _ in range(_TRIAL_STEPS):
-                instrument = fit_joint(fitted_on, "total", instrument, offsets, free_gains)
+                instrument = calibration.step(instrument, offsets)
                 offsets = kept.offsets(instrument, offsets)
+            # Errors cost more than steps, and only gains that are tried alone are judged by them.
+            last = [(instrument, offsets)]
+            return Evidence(kept, Solution.after(kept, last, None if templates else calibration))
         except PolkapixError:
             return None
-        return Evidence(kept, Solution.after(kept, [(instrument, offsets)]))
 
     def _plain(self, unmasked: bool) -> Destriper:
         sky = replace(self.destriper.sky, mask=None) if unmasked else self.destriper.sky
@@ -125,7 +127,7 @@ def judge_suspects(
     judged: dict[str, Check] = {}
     if known_fault is None and (swap := evidence.swap(suspects)):
         return [
-            swap if name == swap.name else s.check.hidden_by(swap) for name, s in suspects.items()
+            swap if n == swap.name else s.check.hidden_by(swap) for n, s in suspects.items()
         ], evidence
     free_gains = method == "joint"
     doubtful = known_fault is None and any(suspect.explained for suspect in suspects.values())
@@ -142,13 +144,11 @@ def judge_suspects(
                     judged[name] = suspect.check.hidden_by(judged[fault])
         else:
             known_fault = judged[fault]
-    rest = [suspect for name, suspect in suspects.items() if name not in judged]
-    leader = max(rest, key=lambda suspect: suspect.explained, default=None)
-    for suspect in rest:
-        assert leader is not None
-        trace = known_fault or suspect.explained < _TRACE * leader.explained
-        hidden = suspect.check.hidden_by(known_fault or leader.check)
-        judged[suspect.check.name] = hidden if trace and suspect is not leader else suspect.check
+    rest = {name: suspect for name, suspect in suspects.items() if name not in judged}
+    for name, suspect in rest.items():
+        leader = max(rest.values(), key=lambda each: each.explained)
+        trace = leader.check.failed or suspect.explained < _TRACE * leader.explained
+        judged[name] = suspect.check.hidden_by(leader.check if trace else None)
     return [judged[name] for name in suspects], evidence
 
 

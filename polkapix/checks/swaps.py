@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from polkapix.checks.check import Check
-from polkapix.solve.entries import SortedEntries
-from polkapix.solve.iteration import Solution
-from polkapix.solve.offsets import Destriper
-from polkapix.solve.residuals import Residuals
-from polkapix.solve.views import PixelView
+from polkapix.fit.iteration import Solution
+from polkapix.fit.offsets import Destriper
+from polkapix.fit.residuals import Residuals
+from polkapix.model.views import PixelView
+from polkapix.operators.entries import SortedEntries
 
 _MOST_PAIRS, _PROBED_ENTRIES = 16, 20_000
 
@@ -26,7 +26,7 @@ def check_swaps(destriper: Destriper, solution: Solution, residuals: Residuals) 
         trial = replace(destriper, sky=replace(destriper.sky, entries=_mirrored(entries, pair)))
         offsets = trial.offsets(solution.instrument, solution.offsets)
         if before > 0 and _excess(Residuals.of(trial, solution.instrument, offsets)) < before / 2:
-            first, second = (entries.baselines.names[d] for d in pair)
+            first, second = (entries.ring_list.names[d] for d in pair)
             other = ", or those of the other pair" if len(pairs) == 2 else ""
             return Check.warning(
                 "polarizers",
@@ -42,14 +42,14 @@ def _excess(residuals: Residuals) -> float:
 
 def _orthogonal_pairs(entries: SortedEntries) -> list[tuple[int, int]]:
     """Detectors that see a pixel on the same ring with opposite polarization weights."""
-    baselines, count = entries.baselines, len(entries.baselines.names)
+    ring_list, count = entries.ring_list, len(entries.ring_list.names)
     pixels = np.arange(0, entries.pixels.size, 1 + len(entries) // _PROBED_ENTRIES)
     products = np.zeros((count, count))
     for p in pixels:
         own = entries.geometry[entries.start[p] : entries.start[p + 1]]
-        ring = np.unique(baselines.rank[own["segment"]], return_inverse=True)[1]
+        ring = np.unique(ring_list.rank[own["segment"]], return_inverse=True)[1]
         weights = np.zeros((count, ring.max() + 1), complex)
-        place = baselines.detector[own["segment"]], ring
+        place = ring_list.detector[own["segment"]], ring
         np.add.at(weights, place, own["hits_q"] + 1j * own["hits_u"])
         weights /= np.maximum(np.abs(weights), 1e-30)
         products += (weights @ weights.conj().T).real
@@ -60,11 +60,11 @@ def _orthogonal_pairs(entries: SortedEntries) -> list[tuple[int, int]]:
 def _mirrored(entries: SortedEntries, pair: tuple[int, int]) -> SortedEntries:
     scale = np.ones(len(entries.efficiency), np.float32)
     scale[list(pair)] = -1
-    sign, geometry = scale[entries.baselines.detector], entries.geometry.copy()
+    sign, geometry = scale[entries.ring_list.detector], entries.geometry.copy()
 
     def mirror(view: PixelView, out: np.ndarray) -> None:
-        out["hits_q"] *= sign[view.baseline]
-        out["hits_u"] *= sign[view.baseline]
+        out["hits_q"] *= sign[view.ring_row]
+        out["hits_u"] *= sign[view.ring_row]
 
     entries.fill(mirror, geometry)
     return replace(entries, geometry=geometry)

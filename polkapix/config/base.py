@@ -1,6 +1,8 @@
 """What all sections of the configuration share."""
 
-from typing import Annotated, Any, Literal
+import re
+from decimal import Decimal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -21,6 +23,36 @@ class Settings(BaseModel):
             if isinstance(value, bool) and field and "bool" not in str(field.annotation):
                 raise ValueError(f"{key} cannot be {str(value).lower()}")
         return given
+
+    @model_validator(mode="before")
+    @classmethod
+    def _integers_with_exponents(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        fields = cls.model_fields
+        return given | {
+            key: whole
+            for key, value in given.items()
+            if key in fields
+            and isinstance(value, str | list)
+            and (whole := _as_integer(value)) != value
+            and {int, float, str} & _kinds_in(fields[key].annotation) == {int}
+        }
+
+
+def _as_integer(value: Any) -> Any:
+    """1000 for "1e3", and likewise in a list. Anything else stays as it is."""
+    if isinstance(value, list):
+        return [item if isinstance(item, list) else _as_integer(item) for item in value]
+    if isinstance(value, str) and re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)[eE][+-]?\d\d?", value):
+        number = Decimal(value)
+        return int(number) if number == int(number) else value
+    return value
+
+
+def _kinds_in(annotation: Any) -> set[type]:
+    own = {annotation} if isinstance(annotation, type) else set()
+    return own.union(*map(_kinds_in, get_args(annotation)))
 
 
 def _nside(value: Any) -> int:

@@ -167,6 +167,7 @@ _FORMATS_OF_KEY = {
     "columns": ("fits",),
     "signal_field": ("toast", "litebird"),
     "boresight_field": ("toast",),
+    "hwp_start": ("litebird",),
     "ring_intervals": ("toast",),
     "frame": (*_FITS_FORMATS, "toast"),
     "convention": (*_FITS_FORMATS, "toast"),
@@ -209,7 +210,7 @@ class TimelineFiles(Settings):
     pointing_files: Patterns | None = None
     hdus: HduNames | None = None
     columns: ColumnNames | None = None
-    signal_field: Name | None = None
+    signal_field: Patterns | None = None
     boresight_field: Name | None = None
 
     frame: Frame | None = None
@@ -217,6 +218,7 @@ class TimelineFiles(Settings):
     angle_unit: AngleUnit | None = None
     psi_includes_angle: bool | None = None
     hwp_angle: Annotated[Name, BeforeValidator(_plate_name)] | None = None
+    hwp_start: Annotated[Literal["file", "scan"], Keyword] | None = None
     aberration_corrected: bool = False
     time_unit: TimeUnit | None = None
     time_origin_mjd: float | None = None
@@ -234,6 +236,13 @@ class TimelineFiles(Settings):
     velocity_unit: SpeedUnit | None = None
     velocity_frame: Frame | None = None
     subtract_solar_velocity: SolarVelocity | None = None
+
+    @field_validator("signal_field")
+    @classmethod
+    def _each_once(cls, names: list[str] | None) -> list[str] | None:
+        if names and len(set(names)) < len(names):
+            raise ValueError("a component is listed twice, and would be added twice: keep one")
+        return names
 
     @property
     def plate_field(self) -> str | None:

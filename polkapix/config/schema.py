@@ -7,10 +7,10 @@ from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
 from polkapix.config.base import Keyword, Positive, Settings
 from polkapix.config.inputs import SolarVelocity, TimelineFiles
+from polkapix.config.noise import NoiseShape
 from polkapix.config.simulation import (
     PAPER_EFFICIENCIES,
     FocalPlaneEntry,
-    NoiseShape,
     SimulationSettings,
 )
 from polkapix.config.stages import (
@@ -103,6 +103,11 @@ class Config(Settings):
     studies: StudySettings = StudySettings()
     cluster: ClusterSettings = ClusterSettings()
 
+    @field_validator("detectors", mode="before")
+    @classmethod
+    def _one_as_list(cls, given: Any) -> Any:
+        return [given] if isinstance(given, str | dict) else given
+
     @field_validator("output")
     @classmethod
     def _plain_path(cls, path: str) -> str:
@@ -156,7 +161,7 @@ class Config(Settings):
         implied = {"offsets": maps.split_offsets, "polarization": maps.polarization}
         splits = [_filled(split, name=split.kind, **implied) for split in maps.splits]
         maps = _filled(maps, nside=nside).model_copy(update={"splits": splits})
-        noise = simulation.noise.shape if simulation else NoiseShape(alpha=0)
+        noise = simulation.campaign_noise if simulation else NoiseShape(alpha=0)
         sections = {
             "detectors": detectors,
             "simulation": simulation,
@@ -199,8 +204,8 @@ def _detectors(config: Config) -> list[DetectorSettings]:
     detectors = [_filled(d, efficiency=known.get(d.name)) for d in listed]
     if unknown := [d.name for d in detectors if d.efficiency is None]:
         raise ValueError(f"detectors: give the efficiency of {listing(unknown)}; 0 is total power")
-    names = [d.name.lower() for d in detectors]
-    if twice := [d.name for i, d in enumerate(detectors) if names[i] in names[:i]]:
+    first = {d.name.lower(): d for d in reversed(detectors)}
+    if twice := [d.name for d in detectors if first[d.name.lower()] is not d]:
         raise ValueError(f"detectors: {listing(twice)} is listed twice; letter case does not count")
     return detectors
 
@@ -307,7 +312,8 @@ def _check_noise(config: Config) -> None:
     if len({model.label for model in models}) < len(models):
         raise ValueError("monte_carlo.noise: a model is listed twice")
     if simulation := config.simulation:
-        keyed = [("simulation", simulation.noise.shape), *(("monte_carlo", m) for m in models)]
+        given = [("monte_carlo", model) for model in models if isinstance(model, NoiseShape)]
+        keyed = [("simulation", simulation.noise.shape), *given]
         for section, model in keyed:
             if simulation.scan.sample_rate_hz < model.least_sample_rate_hz:
                 raise ValueError(

@@ -8,6 +8,7 @@ from pydantic import Field, field_validator, model_validator
 
 from polkapix.config.base import DipoleContent, NonNegative, Nside, Seed, Settings
 from polkapix.config.inputs import MapFile, Name, SolarVelocity
+from polkapix.config.noise import NoiseShape, OwnNoise
 from polkapix.errors import listing
 from polkapix.limits import MAX_RINGS
 from polkapix.timelines.detector import HIGHEST_GHZ, LOWEST_GHZ
@@ -57,34 +58,6 @@ class ScanSettings(Settings):
         """The noise per sample, in K, at which this scan is as deep as the paper's."""
         thinning = self.rings / self.mission_rings * self.sample_rate_hz / PAPER_RATE_HZ
         return PAPER_SIGMA_K * math.sqrt(thinning)
-
-
-class NoiseShape(Settings):
-    """The spectrum σ² ((f² + f_knee²) / (f² + f_min²))^(α/2)."""
-
-    alpha: Annotated[float, Field(ge=0, le=2)] = 1
-    f_knee: NonNegative = 0.1
-    f_min: Annotated[float, Field(ge=1e-9)] = 1e-5
-
-    @model_validator(mode="after")
-    def _knee_above_cutoff(self) -> Self:
-        if not self.is_white and self.f_knee <= self.f_min:
-            raise ValueError("f_knee must be above f_min, or 0 for white noise")
-        return self
-
-    @property
-    def is_white(self) -> bool:
-        return self.alpha == 0 or self.f_knee == 0
-
-    @property
-    def label(self) -> str:
-        cutoff = "" if self.f_min == 1e-5 else f"_min{self.f_min:g}"
-        return "white" if self.is_white else f"alpha{self.alpha:g}_knee{self.f_knee:g}{cutoff}"
-
-    @property
-    def least_sample_rate_hz(self) -> float:
-        """Below this, aliasing would bend the spectrum by more than a few percent."""
-        return 0.0 if self.is_white else 10 * self.f_knee
 
 
 class NoiseSettings(NoiseShape):
@@ -213,6 +186,13 @@ class SimulationSettings(Settings):
                     f"scan.sample_rate_hz of at least {entry.noise.least_sample_rate_hz:g}"
                 )
         return self
+
+    @property
+    def campaign_noise(self) -> NoiseShape | OwnNoise:
+        """What a campaign draws, unless it is told otherwise."""
+        shared = self.noise.shape
+        own = any(entry.noise not in (None, shared) for entry in self.focal_plane.values())
+        return OwnNoise("simulated") if own else shared
 
 
 class SimulatedDetector(Faults):

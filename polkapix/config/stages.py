@@ -16,8 +16,7 @@ from polkapix.config.base import (
     keyword,
 )
 from polkapix.config.inputs import MapFile
-from polkapix.config.simulation import NoiseShape
-from polkapix.config.templates import Noise
+from polkapix.config.noise import CampaignNoise, Prior
 from polkapix.limits import MAX_GAIN_STEPS, MAX_REALIZATIONS
 
 Count = Annotated[int, Field(ge=1)]
@@ -91,7 +90,7 @@ class DestripingSettings(SkyModelSettings):
     solver: Annotated[Literal["cg", "direct"], Keyword] = "cg"
     tolerance: Annotated[float, Field(ge=1e-14, le=1e-2)] = 1e-10
     max_steps: Count = 2000
-    noise: Noise = None
+    noise: Prior = None
     baseline_s: Positive | None = None
     robust_weights: bool = True
     weights: Annotated[Literal["detector", "horn"], Keyword] = "detector"
@@ -151,18 +150,11 @@ class MapSettings(Settings):
     split_offsets: SplitOffsets = "shared"
 
 
-def _noise_models(given: Any) -> Any:
-    models = given if isinstance(given, list | tuple) else [given]
-    return [{"alpha": 0} if keyword(model) == "white" else model for model in models]
-
-
 class MonteCarloSettings(Settings):
     realizations: Annotated[int, Field(ge=0, le=MAX_REALIZATIONS)] = 0
     first_index: Annotated[int, Field(ge=0, le=10**9)] = 0
     seed: Seed | None = None
-    noise: (
-        Annotated[list[NoiseShape], BeforeValidator(_noise_models), Field(min_length=1)] | None
-    ) = None
+    noise: CampaignNoise | None = None
     noise_scale: NonNegative = 1
     stage: Annotated[Literal["full", "destriping", "calibration"], Keyword] = "full"
     method: Annotated[Literal["full", "linear"], Keyword] = "full"

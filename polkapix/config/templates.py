@@ -1,11 +1,14 @@
-"""The entries of `templates`, and the noise prior."""
+"""The entries of `templates`."""
 
-from typing import Annotated, Any, Literal, Self
+from functools import reduce
+from operator import or_
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from polkapix.config.base import Keyword, NonNegative, Positive, Settings, keyword
+from polkapix.config.base import Positive, Settings, keyword
 from polkapix.config.inputs import MapFile, Name
+from polkapix.config.noise import NoiseShape, Prior
 
 TemplateName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,39}$")]
 
@@ -27,8 +30,8 @@ class SkyTemplateSettings(_Template):
     map: MapFile | None = None
 
 
-class PolarizerSettings(_Template):
-    pass
+class PlainSettings(_Template):
+    """Of a kind that has no settings of its own."""
 
 
 class LagSettings(_Template):
@@ -51,8 +54,9 @@ class TimelineTemplateSettings(_Template):
 def _spelt_out(given: Any) -> Any:
     given = {"kind": given} if isinstance(given, str) else given
     if isinstance(given, dict):
-        if (kind := keyword(given.get("kind"))) not in _KINDS:
-            raise ValueError(f"kind must be one of {', '.join(_KINDS)}, not {given.get('kind')!r}")
+        if (kind := keyword(given.get("kind"))) not in SETTINGS_OF:
+            kinds = ", ".join(SETTINGS_OF)
+            raise ValueError(f"kind must be one of {kinds}, not {given.get('kind')!r}")
         return given | {"kind": kind}
     if not isinstance(given, _Template):
         raise ValueError(f"expected keys and values, such as {{kind: angle}}, not {given!r}")
@@ -63,16 +67,24 @@ def _kind(given: Any) -> str:
     return f"<{given['kind'] if isinstance(given, dict) else given.kind}>"
 
 
-_KINDS = ("sky", "angle", "efficiency", "lag", "timeline")
-TemplateSettings = Annotated[
-    Annotated[SkyTemplateSettings, Tag("<sky>")]
-    | Annotated[PolarizerSettings, Tag("<angle>")]
-    | Annotated[PolarizerSettings, Tag("<efficiency>")]
-    | Annotated[LagSettings, Tag("<lag>")]
-    | Annotated[TimelineTemplateSettings, Tag("<timeline>")],
-    Discriminator(_kind),
-    BeforeValidator(_spelt_out),
-]
+SETTINGS_OF = {
+    "sky": SkyTemplateSettings,
+    "angle": PlainSettings,
+    "efficiency": PlainSettings,
+    "lag": LagSettings,
+    "timeline": TimelineTemplateSettings,
+}
+
+
+def any_template() -> Any:
+    each = (Annotated[settings, Tag(f"<{kind}>")] for kind, settings in SETTINGS_OF.items())
+    return Annotated[reduce(or_, each), Discriminator(_kind), BeforeValidator(_spelt_out)]
+
+
+if TYPE_CHECKING:
+    TemplateSettings = SkyTemplateSettings | PlainSettings | LagSettings | TimelineTemplateSettings
+else:
+    TemplateSettings = any_template()
 
 
 def check_templates(
@@ -97,21 +109,6 @@ def is_fitted(template: TemplateSettings) -> bool:
     return getattr(template, "amplitude", None) is None
 
 
-class NoisePrior(Settings):
-    """As `solve.harmonics.NoiseSpectrum`."""
-
-    alpha: Annotated[float, Field(ge=0, le=3)] = 1
-    f_knee: NonNegative = 0.1
-    f_min: Annotated[float, Field(ge=1e-9)] = 1e-5
-    form: Annotated[Literal["quadrature", "additive"], Keyword] = "quadrature"
-
-    @model_validator(mode="after")
-    def _knee_above_cutoff(self) -> Self:
-        if self.alpha and 0 < self.f_knee <= self.f_min:
-            raise ValueError("f_knee must be above f_min, or 0 for white noise")
-        return self
-
-
 def check_prior(noise: object, method: str) -> None:
     if noise is not None and method == "per_detector":
         raise ValueError(
@@ -120,18 +117,4 @@ def check_prior(noise: object, method: str) -> None:
         )
 
 
-def _prior_words(given: Any) -> Any:
-    words = {"white": {"alpha": 0}, "none": None, "measured": "measured"}
-    if isinstance(given, str) and keyword(given) not in words:
-        raise ValueError(f"give measured, or {{alpha: 1.5, f_knee: 0.2}}, not {given!r}")
-    return words[keyword(given)] if isinstance(given, str) else given
-
-
-Noise = Annotated[
-    Annotated[
-        Annotated[Literal["measured"], Tag("<measured>")] | Annotated[NoisePrior, Tag("<given>")],
-        Discriminator(lambda given: "<measured>" if given == "measured" else "<given>"),
-    ]
-    | None,
-    BeforeValidator(_prior_words),
-]
+Noise, NoisePrior = Prior, NoiseShape

@@ -8,12 +8,13 @@ import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from polkapix.config.load import config_text, load_config, parse_config
 from polkapix.config.schema import Config
-from polkapix.engine import limits
+from polkapix.engine import limits, slurm
+from polkapix.engine.forcing import Forcing
 from polkapix.engine.stamps import Stamps
 from polkapix.engine.terminal import Terminal, event_of
 from polkapix.errors import PolkapixError, listing, prefixed
@@ -22,15 +23,37 @@ from polkapix.jobs.code import scripts_of
 from polkapix.jobs.job import ERROR_MARK
 from polkapix.jobs.public import expression, is_declared
 from polkapix.jobs.trees import leaves
+from polkapix.loading.configuration import config_text, load_config, parse_config
+from polkapix.loading.overrides import as_entries
 from polkapix.planning.plan_results import study_results
 from polkapix.planning.run import Run
 from polkapix.studies.variations import STUDIES
+
+_TESTED = {"snakemake": "9.27", "snakemake-executor-plugin-slurm": "2.8"}
+
+
+@contextmanager
+def known_names() -> Iterator[None]:
+    """Snakemake promises few of the names that we use, so another release may lack one."""
+    try:
+        yield
+    except AttributeError as error:
+        kind = error.obj if isinstance(error.obj, type) else type(error.obj)
+        if kind is not logging.LogRecord and not kind.__module__.startswith("snakemake"):
+            raise
+        found = " with ".join(f"{name} {version(name)}" for name in _TESTED)
+        wanted = " ".join(f"'{name}=={release}.*'" for name, release in _TESTED.items())
+        raise PolkapixError(
+            f"polkapix needs {kind.__name__}.{error.name}, which {found} lacks: "
+            f"pip install {wanted}"
+        ) from None
 
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
     try:
-        yield
+        with known_names():
+            yield
     except PolkapixError as error:
         print(f"{ERROR_MARK}{error}", file=sys.stderr, flush=True)
         sys.exit(1)
@@ -48,8 +71,8 @@ def bind(workflow: Any, module_config: Mapping[str, Any], logger: logging.Logger
                 break
         else:
             binding = Binding(workflow, Run(config), logger)
-    for target, studies in {"studies": STUDIES, **{f"study_{s}": [s] for s in STUDIES}}.items():
-        binding.study_targets[workflow.modifier.modify_rulename(target)] = list(studies)
+        for target, studies in {"studies": STUDIES, **{f"study_{s}": [s] for s in STUDIES}}.items():
+            binding.study_targets[workflow.modifier.modify_rulename(target)] = list(studies)
     return binding
 
 
@@ -58,11 +81,25 @@ def _configuration(workflow: Any, module_config: Mapping[str, Any]) -> Config:
         # Our own reader, since Snakemake's takes a detector named 010 for the number 8.
         demo = [BUNDLE / "config" / "config.yaml"]
         files = workflow.overwrite_configfiles or workflow.configfiles or demo
-        return load_config(files, workflow.config_settings.config)
+        return load_config(files, _entries(workflow.config_settings))
     if workflow.modifier.modify_path("results", "output") != "results":
         raise PolkapixError("module: leave out its prefix, and set `output` in its config")
     with prefixed("the module's config"):
-        return parse_config(module_config)
+        from_command_line = bool(workflow.config_settings.config)
+        return parse_config(_with_nulls(module_config) if from_command_line else module_config)
+
+
+def _entries(settings: Any) -> list[str]:
+    """Those of `--config`, as typed. Snakemake's Python interface gives values, and no text."""
+    made_up = {f"{k}={v!r}": {k: v} for k, v in settings.config.items() if not isinstance(v, str)}
+    return [as_entries(made_up[e])[0] if e in made_up else e for e in settings.config_args or ()]
+
+
+def _with_nulls(value: Any) -> Any:
+    """Snakemake hands a module each null of `--config` as a word."""
+    if isinstance(value, Mapping):
+        return {key: _with_nulls(item) for key, item in value.items()}
+    return None if value in ("null", "~") else value
 
 
 class Binding(logging.Handler):
@@ -76,7 +113,8 @@ class Binding(logging.Handler):
         self._terminal: Terminal | None = None
         if workflow.is_main_process:
             run.check()
-            self._terminal = Terminal(run, logger, workflow.output_settings, self.is_module)
+            self._terminal = Terminal(run, logger, workflow, self.is_module)
+            slurm.follow_jobs_ourselves()
             if not self.is_module:
                 limits.default_to_this_machine(workflow)
         logger.handlers.insert(0, self)
@@ -87,10 +125,16 @@ class Binding(logging.Handler):
         """The run with the studies among its targets, which are known only after parsing."""
         if self.workflow.is_main_process:
             self.run.ask_for(self._requested_studies())
+            if self.workflow.dag_settings.forceall and not self.workflow.output_settings.dryrun:
+                self.run.check_inputs_anew()
             self.run.check()
             self._require_named_inputs()
             self.stamps.set()
         return self.run
+
+    @cached_property
+    def _forcing(self) -> Forcing:
+        return Forcing(self.run, self.workflow.dag_settings)
 
     def result_expression(self, suffixes: tuple[str, ...], among: bool) -> str:
         """Matches the results that end in one of `suffixes`, or else those that do not."""
@@ -105,7 +149,7 @@ class Binding(logging.Handler):
         """Snakemake overlooks an input function's error if the file exists, so it comes later."""
         self._leftover = result
 
-    def emit(self, record: logging.LogRecord) -> None:
+    def emit(self, record: Any) -> None:
         if self._terminal is None:
             return
         with plain_errors():
@@ -116,7 +160,9 @@ class Binding(logging.Handler):
                 self._before_the_graph()
             elif hasattr(record, "stats") and not self.workflow.dryrun:
                 self._before_the_first_job()
-        self._terminal.follow(record)
+            elif event_of(record) == "job_info" and not self.workflow.dryrun:
+                self._forcing.before_job(record.rule_name, record.wildcards.get("task", ""))
+            self._terminal.follow(record)
 
     def close(self) -> None:
         terminal, self._terminal = self._terminal, None
@@ -132,7 +178,9 @@ class Binding(logging.Handler):
 
     def _before_the_first_job(self) -> None:
         self.run.start(on_this_machine=self.workflow.local_exec)
-        limits.poll_slurm_in_time(self.workflow)
+        # Under --quiet no job's end would be logged. Snakemake's handlers still hide those lines.
+        if not self.workflow.scheduler.print_progress:
+            self.workflow.scheduler.print_progress = True
 
     def _file_targets(self) -> Iterator[str]:
         output = self.run.output.resolve()
@@ -156,7 +204,7 @@ class Binding(logging.Handler):
         }
         for stage, earlier in sorted(needed):
             rules = [getattr(self.rules, name).rule for name in scripts_of(stage)]
-            inputs = (getattr(item, "_file", item) for rule in rules for item in rule.input)
+            inputs = (item for rule in rules for item in rule.input)
             if not any(earlier in getattr(item, "stages", ()) for item in inputs):
                 raise PolkapixError(
                     f"the rule {listing(scripts_of(stage))} needs an input from_rule({earlier!r})"

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from polkapix.engine.summary import gain_lines
+from polkapix.errors import listing
 from polkapix.jobs.job import ERROR_MARK, WARNING_MARK
 from polkapix.jobs.ownership import Ownership
 from polkapix.planning.run import Run
@@ -22,6 +23,7 @@ _UNCOUNTED = {"offsets", "calibrate", "convergence", "publish"}
 _SECONDS_BETWEEN_LINES = 120
 # Snakemake's words on a failed job, which `finish` replaces by the job's own.
 _ABOUT_A_FAILED_JOB = ("CalledProcessError", "Exiting because a job", "At least one job did not")
+_NO_MESSAGE = "It left no message, so it may have been stopped, or run out of memory, disk or time."
 
 
 class _Job(NamedTuple):
@@ -36,17 +38,22 @@ def event_of(record: logging.LogRecord) -> str:
 
 
 class Terminal:
-    def __init__(self, run: Run, logger: logging.Logger, settings: Any, is_module: bool) -> None:
+    def __init__(self, run: Run, logger: logging.Logger, workflow: Any, is_module: bool) -> None:
+        settings = workflow.output_settings
+        # With --directory, paths are shown as from where the command was given.
+        self._folder = Path(workflow.overwrite_workdir or "")
         self._run, self._is_dry = run, settings.dryrun
         in_full = is_module or settings.dryrun or settings.verbose or settings.printshellcmds
         self._is_ours = not in_full
-        self._shows_progress = self._is_ours and not settings.quiet
+        hidden = {kind.name for kind in settings.quiet or ()}
+        self._shows_progress = self._is_ours and not hidden & {"ALL", "PROGRESS"}
         self._is_executing = self._has_status = False
         self._began = self._last_line = time.monotonic()
         self._totals: dict[str, int] = {}
         self._done: Counter[str] = Counter()
         self._running: dict[int, _Job] = {}
         self._failed: dict[Path, str] = {}
+        self._cluster_said: dict[int, str] = {}
         self._warnings: list[str] = []
         self._has_published = self._has_succeeded = False
         if self._is_ours:
@@ -68,8 +75,11 @@ class Terminal:
             self._running[record.jobid] = job
         elif event == "job_finished" and record.job_id in self._running:
             self._finished(self._running.pop(record.job_id))
+        elif hasattr(record, "about_jobs"):
+            self._cluster_said |= dict.fromkeys(record.about_jobs, record.msg)
         elif event == "job_error" and record.jobid in self._running:
-            self._failed[self._running.pop(record.jobid).log] = record.rule_msg or ""
+            said = self._cluster_said.pop(record.jobid, f"{_NO_MESSAGE} {record.rule_msg or ''}")
+            self._failed[self._running.pop(record.jobid).log] = said
         if event in ("job_info", "job_finished"):
             self._show_status()
 
@@ -86,14 +96,16 @@ class Terminal:
         self._warn([*(results.record.get("warnings", []) if is_news else []), *self._warnings])
         self._say(*self._failures())
         if self._shows_progress and is_current:
-            self._say(f"The results are in {run.output}: start with report.html")
+            self._say(f"The results are in {self._folder / run.output}: start with report.html")
         if self._shows_progress and self._totals:
-            self._say(*(f"Snakemake's full log: {_nearby(file)}" for file in log_files))
+            self._say(
+                *(f"Snakemake's full log: {self._folder / _nearby(file)}" for file in log_files)
+            )
 
     def _lets_through(self, record: logging.LogRecord) -> bool:
         if not self._is_executing:
             return True
-        if record.levelno < logging.WARNING:
+        if record.levelno < logging.WARNING or hasattr(record, "about_jobs"):
             return False
         of_a_job = event_of(record) in ("job_error", "group_error")
         is_retold = of_a_job and (event_of(record) == "group_error" or bool(self._failed))
@@ -114,7 +126,7 @@ class Terminal:
             return
         self._totals = totals
         if self._shows_progress:
-            size, output = self._run.plan.size, self._run.output
+            size, output = self._run.plan.size, self._folder / self._run.output
             detectors = f"{size.detectors} detector{'s' * (size.detectors > 1)}"
             self._say(f"polkapix: {size.samples:.3g} samples of {detectors}, into {output}")
         if not self._run.is_up_to_date:
@@ -179,14 +191,16 @@ class Terminal:
             for log, text in texts.items()
             if ERROR_MARK in text
         }
-        for log, text in texts.items() if not found else ():
-            last = "".join(f"\n  {line}" for line in text.splitlines()[-3:])
-            message = (
-                f"{ERROR_MARK}a job of {log.parent.name} ended with no message. It may have been "
-                f"stopped, or run out of memory, disk or time. {self._failed[log]}"
-            )
-            found[message.strip() + last] = log
-        return [f"{message}\n  (log: {log})" for message, log in found.items()]
+        # The jobs of a group fail together, and the first speaks for them.
+        first = {said: log for log, said in reversed(self._failed.items())}
+        for said, log in first.items() if not found else ():
+            rules = listing(dict.fromkeys(f.parent.name for f in texts if self._failed[f] == said))
+            last = "".join(f"\n  {line}" for line in texts[log].splitlines()[-3:])
+            found[f"{ERROR_MARK}a job of {rules} failed. {said}".strip() + last] = log
+        return [
+            message + f"\n  (log: {self._folder / log})" * log.exists()
+            for message, log in found.items()
+        ]
 
 
 def _text_of(log: Path) -> str:

@@ -4,7 +4,7 @@ import json
 import math
 import mmap
 from collections.abc import Mapping
-from dataclasses import MISSING, fields, is_dataclass
+from dataclasses import MISSING, Field, fields, is_dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
@@ -17,7 +17,7 @@ from polkapix.errors import PolkapixError
 
 Record = TypeVar("Record")
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MAGIC = b"polkapix arrays\n"
 _ALIGNMENT = 64
 # A map holds its file open, so small files, of which there can be thousands, are read instead.
@@ -89,10 +89,15 @@ def load(path: str | Path, kind: type[Record]) -> Record:
         raise PolkapixError(f"{path}: lacks {lacking}: delete it, and rerun") from None
 
 
+def _stored_name(field: Field) -> str:
+    """A field that is renamed keeps its released name in the files."""
+    return field.metadata.get("stored", field.name)
+
+
 def _flattened(record: Any, prefix: str) -> dict[str, Any]:
     content: dict[str, Any] = {}
     for field in fields(record):
-        value, name = getattr(record, field.name), prefix + field.name
+        value, name = getattr(record, field.name), prefix + _stored_name(field)
         if is_dataclass(value):
             content |= _flattened(value, f"{name}.")
         elif isinstance(value, tuple) and any(map(is_dataclass, value)):
@@ -107,7 +112,7 @@ def _flattened(record: Any, prefix: str) -> dict[str, Any]:
 def _rebuilt(content: Mapping[str, Any], kind: Any, prefix: str) -> Any:
     values, hints = {}, get_type_hints(kind)
     for field in fields(kind):
-        name = prefix + field.name
+        name = prefix + _stored_name(field)
         stored = name in content or any(key.startswith(f"{name}.") for key in content)
         if stored or (field.default is MISSING and field.default_factory is MISSING):
             values[field.name] = _value(content, hints[field.name], name)

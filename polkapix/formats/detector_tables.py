@@ -1,29 +1,42 @@
-"""Detector parameters from a CSV file or a Planck RIMO."""
+"""Detector parameters from a table of the user's own, or from a Planck RIMO."""
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from polkapix.errors import PolkapixError, listing
+from polkapix.errors import PolkapixError, listing, prefixed
 from polkapix.formats.tables import CsvTable, Table, fits_tables, is_fits, plain_name
 from polkapix.limits import MAX_DETECTORS
 from polkapix.timelines.detector import Detector
-from polkapix.units import RADIANS, gigahertz, is_stated, standard_name
+from polkapix.units import (
+    RADIANS,
+    gigahertz,
+    is_stated,
+    kelvin_per_unit,
+    same_unit,
+    standard_name,
+)
 
 _PARAMETERS = ("efficiency", "sigma", "gain", "angle_deg", "frequency_ghz")
+# Such a column must state its unit.
+_WITHOUT_UNIT = {"angle": "angle_deg", "frequency": "frequency_ghz"}
 _RIMO_FREQUENCIES = ("FREQUENCY_GHZ", "FREQUENCY", "FREQ")
 _REMARKS = ("comment", "comments", "note", "notes", "remark", "remarks")
 
 
-def read_detector_table(path: str) -> list[dict]:
-    """For each detector, `name` and those that it has of `horn` and `_PARAMETERS`."""
+def read_detector_table(
+    path: str, signal_unit: Callable[[str], str | None] = lambda name: ""
+) -> list[dict]:
+    """For each detector, `name` and those that it has of `horn` and `_PARAMETERS`.
+
+    signal_unit: a detector's, to which a sigma or a gain that states its own is converted. It is
+        None for a detector that has no signal.
+    """
     if not is_fits(path):
-        typed = CsvTable(path, "name")
-        detectors = _detectors(*_from_own_columns(typed))
-        horns = typed.texts("horn") if typed.has("horn") else [""] * typed.rows
-        return [d | {"horn": horn} if horn else d for d, horn in zip(detectors, horns, strict=True)]
+        return _from_own_columns(CsvTable(path, "name"), signal_unit)
     from polkapix.formats.fits_files import open_fits
 
     with open_fits(path) as fits:
@@ -36,27 +49,59 @@ def read_detector_table(path: str) -> list[dict]:
     )
 
 
-def _from_own_columns(table: Table) -> tuple[str, list[str], dict[str, np.ndarray]]:
-    known = ("name", "horn", *_PARAMETERS)
-    titles = {}
+def _from_own_columns(table: Table, signal_unit: Callable[[str], str | None]) -> list[dict]:
+    known, names = ("name", "horn", *_PARAMETERS), table.texts("name")
+    seen, columns = set(), {}
     for title, unit in zip(table.names, table.units, strict=True):
-        name = plain_name(title)
-        if not name or name in _REMARKS:
+        key = plain_name(title)
+        if not key or key in _REMARKS:
             continue
-        suffix = f"_{plain_name(standard_name(unit))}" if unit else ""
-        if name in known and not name.endswith(suffix):
-            raise PolkapixError(
-                f"{table.where}: remove the units from the column names: sigma and gain are in "
-                "the signal's units, angle_deg in degrees and frequency_ghz in GHz"
-            )
-        name = name.removesuffix(suffix) + suffix
-        if name not in known:
+        key = _WITHOUT_UNIT.get(key, key) if unit else key
+        if key not in known:
             raise PolkapixError(f"{table.where}: unknown column {title}: use only {listing(known)}")
-        if name in titles:
-            raise PolkapixError(f"{table.where}: a column is given twice: keep one {name}")
-        titles[name] = title
-    columns = {name: table.numbers(titles[name]) for name in _PARAMETERS if name in titles}
-    return table.where, table.texts("name"), columns
+        if key in seen:
+            raise PolkapixError(f"{table.where}: a column is given twice: keep one {key}")
+        seen.add(key)
+        scales = [_scale(plain_name(title), unit, name, signal_unit) for name in names]
+        if None in scales:
+            raise PolkapixError(
+                f"{table.where}: {title} cannot be read in {unit}: remove the units, and give "
+                "sigma and gain in the signal's own, angle_deg in degrees and frequency_ghz in GHz"
+            )
+        if key in _PARAMETERS:
+            columns[key] = table.numbers(title) * scales
+    detectors = _detectors(table.where, names, columns)
+    horns = table.texts("horn") if table.has("horn") else [""] * table.rows
+    return [d | {"horn": horn} if horn else d for d, horn in zip(detectors, horns, strict=True)]
+
+
+def _scale(
+    column: str, unit: str, detector: str, signal_unit: Callable[[str], str | None]
+) -> float | None:
+    """What takes a value to the configuration's unit, or None if that cannot be told."""
+    if not unit:
+        return 1.0
+    if column in ("sigma", "gain"):
+        top, _, bottom = unit.partition("/") if column == "gain" else (unit, "", "K")
+        scale, kelvin = _in_signal(top.strip(), signal_unit(detector)), kelvin_per_unit(bottom)
+        return scale / kelvin if scale and kelvin else None
+    scale = None
+    if column.startswith("angle") and standard_name(unit) in RADIANS:
+        scale = RADIANS[standard_name(unit)] / RADIANS["deg"]
+    elif column.startswith("frequency"):
+        scale = gigahertz(1, unit)
+    # A name such as angle_deg states a unit too.
+    return scale if column in _WITHOUT_UNIT or scale == 1 else None
+
+
+def _in_signal(unit: str, signal: str | None) -> float | None:
+    """A signal that states no unit could be in volts or in kelvins, but not be known for µK."""
+    if signal is None or same_unit(unit, signal):
+        return 1.0
+    given, wanted = kelvin_per_unit(unit), kelvin_per_unit(signal)
+    if given and wanted:
+        return given / wanted
+    return 1.0 if not is_stated(signal) and given in (None, 1) else None
 
 
 def _from_rimo(table: Table) -> tuple[str, list[str], dict[str, np.ndarray]]:
@@ -84,15 +129,17 @@ def _detectors(where: str, names: list[str], columns: dict[str, np.ndarray]) -> 
         raise PolkapixError(f"{where}: lists {len(names)} detectors: give 1 to {MAX_DETECTORS}")
     if not all(names):
         raise PolkapixError(f"{where}: detector {names.index('') + 1} has no name: give it one")
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise PolkapixError(f"{where}: lists {listing(repeated)} more than once: keep one row")
+    counts = Counter(name.casefold() for name in names)
+    if repeated := dict.fromkeys(name for name in names if counts[name.casefold()] > 1):
+        raise PolkapixError(
+            f"{where}: lists {listing(repeated)} more than once: keep one row; letter case does "
+            "not count"
+        )
     detectors = []
     for row, name in enumerate(names):
         given = {key: float(v[row]) for key, v in columns.items() if not math.isnan(v[row])}
         own: dict[str, Any] = {key: value for key, value in given.items() if key != "angle_deg"}
-        try:
+        with prefixed(where):
             Detector(name, **own)
-        except PolkapixError as error:
-            raise PolkapixError(f"{where}: {error}") from None
         detectors.append({"name": name, **given})
     return detectors

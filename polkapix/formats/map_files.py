@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from polkapix.formats.fits_files import create_fits, open_fits, version_cards
-from polkapix.solve.maps import UNSEEN, SkyMap
+from polkapix.products.maps import UNSEEN, SkyMap
 
 STOKES = ("I_STOKES", "Q_STOKES", "U_STOKES")
 COVARIANCES = ("II_COV", "IQ_COV", "IU_COV", "QQ_COV", "QU_COV", "UU_COV")

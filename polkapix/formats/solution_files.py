@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
+from polkapix.fit.diagnostics import Diagnostics
+from polkapix.fit.iteration import Solution
 from polkapix.formats.csv_files import write_csv
 from polkapix.formats.fits_files import create_fits, version_cards
 from polkapix.formats.map_files import Cards, header, healpix_cards, write_healpix
-from polkapix.solve.covariance import MapCovariance, OffsetCovariance
-from polkapix.solve.diagnostics import Diagnostics
-from polkapix.solve.gains import Gains
-from polkapix.solve.iteration import Solution
-from polkapix.solve.maps import UNSEEN
+from polkapix.model.gains import Gains
+from polkapix.products.covariance import MapCovariance, OffsetCovariance
+from polkapix.products.maps import UNSEEN
 
 # A FITS table has at most 999 columns.
 _DETECTORS_PER_FILE = 400
@@ -20,7 +20,7 @@ _COUNTS = ("hits", "flagged", "not_finite", "spikes")
 
 
 def write_solution(folder: Path, solution: Solution, diagnostics: Diagnostics) -> None:
-    gains, baselines, offsets = solution.gains, solution.baselines, solution.offsets
+    gains, ring_list, offsets = solution.gains, solution.ring_list, solution.offsets
     labels = gain_labels(gains)
     numbers = gains.value.flat, gains.error.flat, diagnostics.correlated_error.flat
     write_csv(
@@ -47,20 +47,22 @@ def write_solution(folder: Path, solution: Solution, diagnostics: Diagnostics) -
             gains.sigma,
             np.fmax.reduce(solution.gain_history[0], axis=1),
             diagnostics.spin_noise_ratio,
-            *(baselines.by_detector(baselines.table[count]).astype(np.int64) for count in _COUNTS),
+            *(ring_list.by_detector(ring_list.table[count]).astype(np.int64) for count in _COUNTS),
             strict=True,
         ),
     )
     columns = {
-        "DETECTOR": np.array(baselines.names)[baselines.detector],
-        "RING": baselines.ring,
+        "DETECTOR": np.array(ring_list.names)[ring_list.detector],
+        "RING": ring_list.ring,
         "OFFSET": offsets.value,
         "GROUP": offsets.group,
-        "HITS": baselines.table["hits"],
+        "HITS": ring_list.table["hits"],
         "CHI2": diagnostics.chi_square,
         "OUTLIER": diagnostics.outlier,
-        "SPIKES": baselines.table["spikes"],
+        "SPIKES": ring_list.table["spikes"],
         "NOISE": relative_noise(gains),
+        "STUCK": ring_list.table["frozen"],
+        "JUMPS": ring_list.table["jumps"],
     }
     with create_fits(folder / "offsets.fits") as fits:
         fits.write(None, header=version_cards())
@@ -73,7 +75,7 @@ def write_solution(folder: Path, solution: Solution, diagnostics: Diagnostics) -
 
 
 def relative_noise(gains: Gains) -> np.ndarray:
-    """By baseline: the white noise that it is weighted by, over its detector's σ."""
+    """By ring: the white noise that it is weighted by, over its detector's σ."""
     return (
         np.ones(gains.step.size) if gains.variances is None else np.sqrt(gains.variances.relative)
     )

@@ -6,13 +6,16 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 
 from polkapix.errors import PolkapixError, listing
 from polkapix.formats.text import read_text
+from polkapix.units import standard_name
 
 _FITS_OR_GZIP = (b"SIMPLE  =", b"\x1f\x8b")
 # What Excel saves on Windows. Names and numbers are ASCII, so another code page reads alike.
@@ -25,6 +28,10 @@ _NAME_AND_UNIT = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _PLAIN_DECIMAL_COMMA = re.compile(r"[+-]?(0,\d+|\d+,(\d\d?|\d{4,})|\d{4,},\d+|\d+,\d+[eE].*)")
 _THOUSANDS_POINT = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
+_NO_UNIT = re.compile(
+    r"[-–—/1]*|units?|none|n/a|str(ing)?|text|dimensionless|unitless", re.IGNORECASE
+)
+_ECSV_START = "# %ECSV"
 
 
 def position_of(name: str, present: list[str], where: str, kind: str) -> int | None:
@@ -83,17 +90,24 @@ class Table(ABC):
 
 
 class FitsTable(Table):
-    def __init__(self, path: str, hdu: Any, primary: dict[str, Any]) -> None:
-        from polkapix.formats.fits_files import keywords
+    """Its header is read on first use, since a file may hold a table for each of many detectors."""
 
-        own = keywords(hdu)
-        self.hdu = hdu
+    def __init__(self, path: str, hdu: Any, primary: dict[str, Any]) -> None:
+        self.hdu, self._primary = hdu, primary
         self.name = hdu.get_extname().strip() or str(hdu.get_extnum())
         self.where = f"{path}, HDU {self.name}"
-        self.header = primary | own
         self.names = [name.strip() for name in hdu.get_colnames()]
-        self.units = [str(own.get(f"TUNIT{i + 1}", "")) for i in range(len(self.names))]
         self.rows = hdu.get_nrows()
+
+    @cached_property
+    def header(self) -> dict[str, Any]:  # type: ignore[override]
+        from polkapix.formats.fits_files import keywords
+
+        return self._primary | keywords(self.hdu)
+
+    @cached_property
+    def units(self) -> list[str]:  # type: ignore[override]
+        return [str(self.header.get(f"TUNIT{i + 1}", "")) for i in range(len(self.names))]
 
     def read(self, names: list[str], rows: slice = slice(None)) -> list[np.ndarray]:
         """Numeric columns in their stored types, read in one pass. Vectors stay 2-dimensional."""
@@ -143,12 +157,18 @@ def fits_tables(path: str, fits: Any) -> list[FitsTable]:
 
 
 class CsvTable(Table):
-    """The header is the first line with a column named `key`; `name (unit)` states a unit."""
+    """The header is the first line with a column named `key`.
+
+    A unit is stated as `name (unit)`, in a row of units under the header, or as ECSV does.
+    """
 
     def __init__(self, path: str, key: str) -> None:
         self.where, self.header = path, {}
         lines = list(enumerate(read_text(path, _CODE_PAGE).split("\n"), 1))
-        start, self._delimiter, titles = self._find_header(lines, key)
+        is_ecsv = lines[0][1].startswith(_ECSV_START)
+        start, self._delimiter, titles = (
+            self._ecsv_header(lines) if is_ecsv else self._find_header(lines, key)
+        )
         self.comments = " ".join(line for _, line in lines[: start - 1])
         self.names = [_name_and_unit(title)[0] for title in titles]
         self.units = [_name_and_unit(title)[1] for title in titles]
@@ -164,6 +184,7 @@ class CsvTable(Table):
                     f"{len(titles)} columns: give one for each, with a point as the decimal mark"
                 )
             self._cells[number] = cells
+        self._take_row_of_units(key)
         self.rows = len(self._cells)
         # 1,234 is a decimal only if another cell shows that the comma is the decimal mark.
         with_comma = (cell for row in self._cells.values() for cell in row if "," in cell)
@@ -193,6 +214,50 @@ class CsvTable(Table):
             # A title or a comment may hold the word too, but numpy.savetxt comments its header.
             return min(found)[1]
         raise PolkapixError(f"{self.where}: no column {key}: start with a line of column names")
+
+    def _ecsv_header(self, lines: list[tuple[int, str]]) -> tuple[int, str, list[str]]:
+        """Astropy describes the columns in YAML, in the comments above their names."""
+        start = next((n for n, line in lines if line.strip() and not line.startswith("#")), 1)
+        text = "\n".join(line[2:] for _, line in lines[1 : start - 1] if line.startswith("# "))
+        try:
+            described = yaml.load(text, yaml.BaseLoader)
+            titles = [
+                f"{each['name']} [{''.join(each.get('unit', ''))}]"
+                for each in described["datatype"]
+            ]
+            delimiter = {" ": " ", ",": ","}[described.get("delimiter", " ")]
+        except (yaml.YAMLError, LookupError, TypeError, RecursionError):
+            titles, delimiter = [], ","
+        names = self._split(lines[start - 1][1], delimiter, start)
+        if [_name_and_unit(title)[0] for title in titles] != names:
+            raise PolkapixError(
+                f"{self.where}: its ECSV header does not describe the columns on line {start}: "
+                "write it again with astropy, or remove the lines above that one"
+            )
+        return start, delimiter, titles
+
+    def _take_row_of_units(self, key: str) -> None:
+        """A first row with no number, which has no `key` or has words only above numbers."""
+        if len(self._cells) < 2:
+            return
+        (line, first), *rest = self._cells.items()
+        cells = (cell.strip("()[] ") for cell in first)
+        units = {i: unit for i, unit in enumerate(cells) if not _NO_UNIT.fullmatch(unit)}
+        is_keyless = not first[self.index(key)].strip("-–—") and not any(map(_is_number, first))
+        if not is_keyless and (
+            not units.keys() - {self.index(key)}
+            or any(map(_is_number, units.values()))
+            or not all(_is_number(row[i] or "0") for _, row in rest for i in units)
+        ):
+            return
+        for i, unit in units.items():
+            if self.units[i] and standard_name(self.units[i]) != standard_name(unit):
+                raise PolkapixError(
+                    f"{self.where}, line {line}: {self.names[i]} is in {unit}, but the header "
+                    f"says {self.units[i]}: correct one"
+                )
+            self.units[i] = unit
+        del self._cells[line]
 
     def _rows(self, lines: list[tuple[int, str]]) -> Iterator[tuple[int, str]]:
         """Without comments, and with a quoted cell that runs over several lines in one."""
@@ -239,9 +304,15 @@ class CsvTable(Table):
         return values
 
 
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.replace("−", "-").replace(",", ".")))
+
+
 def _name_and_unit(title: str) -> tuple[str, str]:
     match = _NAME_AND_UNIT.fullmatch(title)
-    return (match[1], match[2]) if match else (title, "")
+    if not match:
+        return title, ""
+    return match[1], "" if _NO_UNIT.fullmatch(match[2]) else match[2]
 
 
 def is_fits(path: str) -> bool:

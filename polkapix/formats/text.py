@@ -1,7 +1,9 @@
 """Text and YAML files, as people save them."""
 
 import codecs
+import math
 import re
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,8 @@ _MARKED_ENCODINGS = {
 }
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MERGE_TAG = "tag:yaml.org,2002:merge"
+# With its aliases written out, a file may have so many values, and so many for each of its own.
+_MOST_VALUES, _MOST_GROWTH = 20_000, 100
 
 
 def read_text(path: str | Path, code_page: str | None = None) -> str:
@@ -67,6 +71,22 @@ class _Loader(yaml.SafeLoader):
             lines[key.value] = key.start_mark.line + 1
         return node
 
+    def construct_document(self, node: yaml.Node) -> Any:
+        sizes: dict[int, float] = {}
+        if _written_out(node, sizes) > _MOST_VALUES + _MOST_GROWTH * len(sizes):
+            raise ValueError("its aliases (*name) repeat one another too often: remove some")
+        return super().construct_document(node)
+
+
+def _written_out(node: yaml.Node, sizes: dict[int, float]) -> float:
+    """The number of values, which is infinite for a node that holds itself."""
+    if id(node) not in sizes:
+        sizes[id(node)] = math.inf
+        inner = node.value if isinstance(node, yaml.CollectionNode) else ()
+        parts = chain.from_iterable(inner) if isinstance(node, yaml.MappingNode) else inner
+        sizes[id(node)] = 1 + sum(_written_out(part, sizes) for part in parts)
+    return sizes[id(node)]
+
 
 _Loader.yaml_implicit_resolvers = {}
 for _tag, _pattern in {
@@ -79,9 +99,25 @@ for _tag, _pattern in {
 
 def read_yaml(path: str | Path) -> dict:
     """A configuration, with every scalar but null, true and false left as it was typed."""
-    text = read_text(path)
+    documents = _documents(read_text(path), path)
+    if len(documents) > 1:
+        raise PolkapixError(f"{path}: holds several YAML documents: remove the --- between them")
+    if not documents or not isinstance(documents[0], dict):
+        raise PolkapixError(f"{path}: holds no settings: write lines of the form `key: value`")
+    return documents[0]
+
+
+def parse_value(text: str, place: str) -> Any:
+    """A value on the command line, where `*.fits` needs no quotes."""
+    text = text.strip("'\"")
+    if not re.match(r"\s*[\[{]|(~|null|true|false|)$|[\w-]+: ", text, re.IGNORECASE):
+        return text
+    return next(iter(_documents(text, place)), None)
+
+
+def _documents(text: str, path: str | Path) -> list[Any]:
     try:
-        documents = [each for each in yaml.load_all(text, _Loader) if each is not None]
+        return [each for each in yaml.load_all(text, _Loader) if each is not None]
     except yaml.MarkedYAMLError as error:
         raise PolkapixError(_syntax_message(path, text, error)) from None
     except yaml.reader.ReaderError as error:
@@ -89,11 +125,6 @@ def read_yaml(path: str | Path) -> dict:
         raise PolkapixError(f"{path}, line {line}: remove the control character") from None
     except (ValueError, KeyError, RecursionError) as error:
         raise PolkapixError(f"{path}: not valid YAML: {error}") from None
-    if len(documents) > 1:
-        raise PolkapixError(f"{path}: holds several YAML documents: remove the --- between them")
-    if not documents or not isinstance(documents[0], dict):
-        raise PolkapixError(f"{path}: holds no settings: write lines of the form `key: value`")
-    return documents[0]
 
 
 def _syntax_message(path: str | Path, text: str, error: yaml.MarkedYAMLError) -> str:

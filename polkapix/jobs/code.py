@@ -30,6 +30,7 @@ class _Outline(NamedTuple):
     imports: list[str]
     words: list[str]
     reads_files: bool
+    imports_siblings: bool
 
 
 def scripts_of(stage: str) -> tuple[str, ...]:
@@ -70,6 +71,7 @@ def reachable(sources: Iterable[Path]) -> set[Path]:
 def _used_by(file: Path) -> list[Path]:
     outline, folder = _outline(file), file.parent
     modules = [folder / "__init__", *(folder / word for word in outline.words)]
+    modules += [path.with_suffix("") for path in folder.glob("*.py") if outline.imports_siblings]
     for name in outline.imports:
         dots = len(name) - len(name.lstrip("."))
         base = file.parents[dots - 1] if dots else PACKAGE
@@ -131,6 +133,7 @@ def _outline_of(tree: ast.AST) -> _Outline:
         sorted(name for name in imports if name.startswith(("polkapix.", "."))),
         sorted(words) if names & {"import_module", ".import_module"} else [],
         "__file__" in names,
+        "iter_modules" in names,
     )
 
 

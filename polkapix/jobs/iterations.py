@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from polkapix.solve.convergence import is_finished
+from polkapix.fit.convergence import is_finished
 
 
 def offsets_path(folder: Path, iteration: int | str) -> Path:

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from polkapix.fit.chain import StageSettings
+from polkapix.fit.iteration import Calibration, Solution
+from polkapix.fit.offsets import Destriper
 from polkapix.formats.archive import load, read_archive
 from polkapix.jobs.job import Job
 from polkapix.jobs.loading_rings import rings_of
+from polkapix.model.spectrum import NoiseSpectrum
+from polkapix.model.templates.carried import template_map, with_map_columns
 from polkapix.noise.measure import MeasuredNoise
+from polkapix.operators.entries import SortedEntries
+from polkapix.products.maps import SkyMap, project_rings
 from polkapix.rings.ringset import RingSet
-from polkapix.solve.chain import StageSettings
-from polkapix.solve.entries import SortedEntries
-from polkapix.solve.harmonics import NoiseSpectrum
-from polkapix.solve.iteration import Calibration, Solution
-from polkapix.solve.maps import SkyMap, project_rings
-from polkapix.solve.offsets import Destriper
-from polkapix.solve.templates.carried import template_map, with_map_columns
 
 
 @cache
@@ -78,9 +78,10 @@ def solution_in(folder: Path) -> Solution:
     return load(folder / "solution.arrays", Solution)
 
 
-def projected(job: Job, rings: RingSet, solution: Solution) -> SkyMap:
+def projected(job: Job, rings: RingSet, solution: Solution, keep: bool = True) -> SkyMap:
+    """`keep`: whether the solar dipole may stay, if the settings keep it."""
     maps = job.settings["maps"]
-    keep = maps["solar_dipole"] == "keep"
+    keep = keep and maps["solar_dipole"] == "keep"
     return project_rings(rings, solution, maps["nside"], keep, maps["polarization"])
 
 

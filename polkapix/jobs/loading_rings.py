@@ -20,4 +20,6 @@ def half_of(job: Job) -> Half | None:
     if job.settings["half"] is None:
         return None
     times = read_archive(job.inputs["middles"])
-    return Half(job.settings["half"], dict(zip(times["number"], times["middle"], strict=True)))
+    middles = dict(zip(times.pop("number"), times.pop("middle"), strict=True))
+    jumps = {key.removeprefix("jumps/"): listed for key, listed in times.items()}
+    return Half(job.settings["half"], middles, jumps)

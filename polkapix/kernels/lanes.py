@@ -1,7 +1,8 @@
 """Short vectors in registers, for the loops that the compiler cannot vectorize by itself.
 
 In a kernel, `load(x, i)` is a number if x is (n,), and a vector of LANES numbers if x is
-(n, LANES): so one kernel serves one right-hand side or eight. A quad is a vector of four.
+(n, LANES): so one kernel serves one right-hand side or eight. An array may have single precision,
+and its numbers have double precision in registers. A quad is a vector of four.
 Vectors can be added, subtracted, multiplied, and scaled by a number on their left.
 """
 
@@ -36,7 +37,7 @@ _lanes, _quad = _Vector(LANES), _Vector(QUAD)
 
 def _row_type(array: Any) -> Any:
     """Arrays of quads are (n, 1, QUAD), since numba's types do not hold a shape."""
-    assert array.dtype == types.float64 and array.layout == "C"
+    assert array.dtype in (types.float32, types.float64) and array.layout == "C"
     return (types.float64, _lanes, _quad)[array.ndim - 1]
 
 
@@ -45,6 +46,11 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, row: Any) ->
     data = context.make_array(array_type)(context, builder, args[0]).data
     index = context.cast(builder, args[1], index_type, types.uintp)
     return builder.gep(builder.bitcast(data, row.as_pointer()), [index])
+
+
+def _in_memory(context: Any, array: Any, row: Any) -> Any:
+    number = context.get_value_type(array.dtype)
+    return ir.VectorType(number, row.stored.count) if isinstance(row, _Vector) else number
 
 
 def _shuffled(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
@@ -62,8 +68,9 @@ def zero_like(_: Any, array: Any) -> Any:
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        row = context.get_value_type(_row_type(array))
-        return builder.load(_address(context, builder, signature, args, row), align=8)
+        row = _row_type(array)
+        place = _address(context, builder, signature, args, _in_memory(context, array, row))
+        return builder.fpext(builder.load(place, align=4), context.get_value_type(row))
 
     return _row_type(array)(array, index), generate
 
@@ -71,7 +78,9 @@ def load(_: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args, args[2].type), align=8)
+        stored = _in_memory(context, array, _row_type(array))
+        place = _address(context, builder, signature, args, stored)
+        builder.store(builder.fptrunc(args[2], stored), place, align=4)
         return context.get_dummy_value()
 
     return types.none(array, index, _row_type(array)), generate
@@ -116,6 +125,19 @@ def four(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def store_four(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """The converse of `four`, in double precision."""
+    assert array.dtype == types.float64 and array.layout == "C"
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = _address(context, builder, signature, args, ir.DoubleType())
+        builder.store(args[2], builder.bitcast(first, _quad.stored.as_pointer()), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, index, _quad), generate
+
+
+@intrinsic
 def transposed(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
     """The columns of the matrix that has these quads for its rows."""
 
@@ -129,6 +151,17 @@ def transposed(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, columns)
 
     return types.UniTuple(_quad, QUAD)(*[_quad] * QUAD), generate
+
+
+@intrinsic
+def added(_: Any, vector: Any) -> Any:
+    """The sum of a quad's numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = builder.fadd(args[0], _shuffled(builder, args[0], args[0], [2, 3, 0, 1]))
+        return builder.fadd(*(builder.extract_element(pairs, _INDEX(k)) for k in range(2)))
+
+    return types.float64(_quad), generate
 
 
 @intrinsic

@@ -1,135 +1,254 @@
 """The power of the residuals in octaves of time, for short baselines.
 
-A band is the difference between two successive blocks of 1, 2, 4 … baselines. A block with many
-gaps is passed over, so flags and masks mix no frequencies. The windows of a few samples, from which
-ring-making has taken the sky, make one more band.
+One offset for each stretch would leave stripes in the map, and so in the residuals. The sky is
+therefore fitted anew, with a rough prior. Noise of the fitted spectra, drawn and put through the
+same fit, measures what that map has absorbed of each band.
 """
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from polkapix.errors import PolkapixError
-from polkapix.kernels.compiled import kernel
-from polkapix.noise.bands import Bands, on_grid
-from polkapix.noise.fit import SpectrumFit, fit_spectra
-from polkapix.rings.loudness import is_noiseless, relative_variances
-from polkapix.rings.window_noise import window_response
-from polkapix.solve.iteration import Solution
-from polkapix.solve.model import Model
-from polkapix.solve.residuals import Residuals
-from polkapix.solve.short_baselines import sample_intervals
+from polkapix.fit.iteration import Solution
+from polkapix.fit.offsets import Destriper
+from polkapix.model.baseline_prior import precision_spectrum
+from polkapix.model.spectrum import NoiseSpectrum
+from polkapix.model.terms import Model
+from polkapix.model.views import TableView
+from polkapix.noise.bands import Bands
+from polkapix.noise.fit import SpectrumFit
+from polkapix.noise.haar import block_differences, block_response
+from polkapix.noise.layout import Layout
+from polkapix.noise.shared import PARTS, Series
+from polkapix.operators.coadd import stokes_shape
+from polkapix.rings.samples import GOLDEN
+from polkapix.rings.stretches import grid_index
+from polkapix.weights.loudness import is_noiseless, rate_groups, relative_variances
 
-_OCTAVES, _LEAST_PAIRS, _LEAST_OCTAVES = 13, 24, 3
-_FULL = 0.7
-_RUNS_OF_STRETCHES, _LEAST_RUNS = 48, 8
-# In cycles a block: beyond this, the window's ripples are averaged.
-_RESOLVED = 16
+_LEAST_PAIRS, _LEAST_OCTAVES = 24, 3
+# The first prior has its knee at this share of the baselines' rate.
+_USUAL_KNEE, _USUAL_SLOPE = 1 / 8, 1.5
+_TOLERANCE = 0.03
+# Noise this far above the prior has leaked into the map.
+_ABOVE_PRIOR = 8.0
+# What the map absorbs: too little to draw for, and enough to draw twice.
+_SLIGHT, _LARGE = 0.02, 0.12
+_CORRECTION_ERROR = 0.1
+# Over the median of all stretches, and in standard errors: a power that holds a jump or a glitch.
+_WILD, _WILD_ERRORS = 2.0, 7.0
 
 
-def measure_on_baselines(
-    residuals: Residuals, pilot: Solution
-) -> dict[int, tuple[Bands, SpectrumFit]]:
-    """By detector, in units of the pilot's σ²; nothing for one that has no noise to measure."""
-    baselines, operator, gains = residuals.baselines, residuals.operator, pilot.gains
-    bounds, intervals = baselines.segment_bounds, sample_intervals(baselines)
-    sums, hits = _level_sums(residuals, pilot)
-    full = _FULL * np.floor(baselines.baseline_s / intervals + 0.01).clip(1)[baselines.detector]
-    squares, pairs = _block_differences(sums, hits, bounds, full)
-    bands = {}
-    for d, interval in enumerate(intervals):
-        own = baselines.of(d)
-        table = baselines.table[own]
-        rows = own.start + np.flatnonzero(
-            (operator.diagonal[own] > 0) & (relative_variances(table) == 1)
+class Octaves(Layout):
+    """With `quick`, the sky is that of the solution itself, which must have a prior."""
+
+    def __init__(self, destriper: Destriper, solution: Solution, quick: bool) -> None:
+        self._solution, self._ring_list = solution, solution.ring_list
+        ring_list, gains, table = solution.ring_list, solution.gains, solution.ring_list.table
+        self._destriper = destriper
+        if not quick:
+            usual = NoiseSpectrum(_USUAL_SLOPE, _USUAL_KNEE / ring_list.baseline_s, f_min=0)
+            self._use_prior((usual,) * len(gains.names))
+        self._operator = operator = self._destriper.last_operator(gains) or (
+            self._destriper.operator(gains)
         )
-        octaves = int((pairs[rows].sum(axis=0) >= _LEAST_PAIRS).sum())
-        if is_noiseless(table) or not rows.size:
-            continue
-        if octaves < _LEAST_OCTAVES:
-            raise PolkapixError(
-                f"destriping.noise: {baselines.names[d]} has too few unflagged baselines in a row "
-                "to measure its noise. Give the spectrum, as in {alpha: 1, f_knee: 0.03}"
+        self._track, entries = destriper.sky.entries.track, destriper.sky.entries
+        self._hits = self._track.level_hits(operator.used_map)
+        self._unit = np.nan_to_num((gains.sigma[ring_list.detector] * gains.inverse) ** 2)
+        self._relative, self._interval = np.ones(len(table)), np.ones(len(table))
+        self._rows: dict[int, np.ndarray] = {}
+        for d in range(len(gains.names)):
+            own = ring_list.of(d)
+            self._relative[own] = relative_variances(table[own])
+            self._interval[own] = _intervals(table[own], ring_list.baseline_s)
+            rows = own.start + np.flatnonzero(operator.active[own] & (self._relative[own] == 1))
+            if rows.size and not is_noiseless(table[own]):
+                self._rows[d] = rows
+        # No band loses more than the map's share of the degrees of freedom.
+        used = np.diff(entries.start)[operator.used_pixels].sum()
+        self.absorbed = float(1 - operator.freedom.sum() / max(used, 1))
+        self._measure(self._fitted_sums() if quick else self._solved_sums(self._data()))
+
+    def corrections(self, fits: Mapping[int, SpectrumFit]) -> Iterator[None]:
+        if any(self._above_prior(d, fit.spectrum) for d, fit in fits.items()):
+            spectra = list(self._destriper.noise)
+            for d, fit in fits.items():
+                spectra[d] = fit.spectrum if self._above_prior(d, fit.spectrum) else spectra[d]
+            self._use_prior(tuple(spectra))
+            self._operator = self._destriper.operator(self._solution.gains)
+            self._measure(self._solved_sums(self._data()))
+            yield
+        for seed in range(2 if self.absorbed > _SLIGHT else 0):
+            largest = self._correct(fits, np.random.default_rng(seed))
+            yield
+            if largest < _LARGE:
+                break
+
+    def _use_prior(self, spectra: tuple[NoiseSpectrum, ...]) -> None:
+        self._destriper = replace(self._destriper, noise=spectra, solver="cg", tolerance=_TOLERANCE)
+
+    def _above_prior(self, d: int, spectrum: NoiseSpectrum) -> bool:
+        """Only the fastest octaves count: the sky has little freedom in the others."""
+        bands = self.bands[d]
+        return bool(
+            (bands.of(spectrum) / bands.of(self._destriper.noise[d]))[:7].max() > _ABOVE_PRIOR
+        )
+
+    def _data(self) -> np.ndarray:
+        solution = self._solution
+        model = Model(self._ring_list, solution.instrument, solution.offsets.relative)
+        return model.remainder(self._track)
+
+    def _solved_sums(self, values: np.ndarray) -> np.ndarray:
+        """By baseline, Σ hits · (value − the sky fitted under the prior). The values are lost."""
+        operator = self._operator
+        b = operator.remove_sky(values)
+        levels = self._destriper.solve(operator, b, np.zeros(b.size)).x
+        operator.subtract(levels, values)
+        operator.remove_sky(values)
+        levels *= self._hits
+        return np.add(levels, self._track.level_sums(values), out=levels)
+
+    def _fitted_sums(self) -> np.ndarray:
+        """The same, with no pass over the entries: a level leaves what its prior holds back."""
+        levels = np.asarray(self._solution.offsets.within, float)
+        sums = levels * self._hits
+        self._operator.terms.add_prior(np.ones(len(self._ring_list)), levels, sums)
+        return sums
+
+    def _powers(self, sums: np.ndarray, d: int) -> tuple[np.ndarray, np.ndarray]:
+        """(stretches, octaves): the mean square of the differences, and their count."""
+        rows, bounds = self._rows[d], self._ring_list.segment_bounds
+        samples = np.maximum(self._ring_list.baseline_s / self._interval[rows], 1)
+        squares, pairs = block_differences(
+            sums, self._hits, bounds[rows], bounds[rows + 1], samples
+        )
+        return squares / pairs.clip(1) / self._unit[rows, None], pairs
+
+    def _measure(self, sums: np.ndarray) -> None:
+        self._raw, self._pairs, self.bands = {}, {}, {}
+        for d in self._rows:
+            power, pairs = self._powers(sums, d)
+            pairs = pairs * _tame(power, pairs)
+            octaves = int(np.cumprod(pairs.sum(axis=0) >= _LEAST_PAIRS).sum())
+            if octaves < _LEAST_OCTAVES:
+                raise PolkapixError(
+                    f"destriping.noise: {self._ring_list.names[d]} has too few unflagged baselines "
+                    "in a row to measure its noise. Give the spectrum, as in "
+                    "{alpha: 1, f_knee: 0.03}"
+                )
+            pairs = self._pairs[d] = pairs[:, :octaves]
+            response, error = self._response(d)
+            frequency = 0.4 / self._ring_list.baseline_s / 2.0 ** np.arange(octaves)
+            modes = 1 / (2 / pairs.sum(axis=0) + error**2)
+            self._raw[d] = Bands.of_rings(
+                frequency, power[:, :octaves], pairs, modes, response, True
             )
-        # The map has taken up the rest of the white noise.
-        kept = (operator.diagonal[rows] / operator.weight[rows]).sum() / operator.hits[rows].sum()
-        scale = (gains.of_baseline[rows, None] / gains.sigma[d]) ** 2 / kept
-        table, blocks = baselines.table[rows], baselines.baseline_s * 2.0 ** np.arange(octaves)
-        counts = np.column_stack([pairs[rows, :octaves], table["scatter_count"][:, 0]])
-        windows = table["scatter"][:, 0] * counts[:, -1] / gains.sigma[d] ** 2
-        totals = np.column_stack([scale * squares[rows, :octaves], windows])
-        shares = [*(_block_response(block, interval) for block in blocks), window_response(table)]
-        bands[d] = _bands(totals, counts, np.append(0.4 / blocks, 0.35 / interval), shares)
-    return dict(
-        zip(bands, zip(bands.values(), fit_spectra(list(bands.values())), strict=True), strict=True)
-    )
+            self.bands[d] = _divided(self._raw[d], 1 - self.absorbed / 4, self.absorbed / 4)
+        self.series = self._series(sums)
+
+    def _response(self, d: int) -> tuple[np.ndarray, np.ndarray]:
+        rows, bounds, pairs = self._rows[d], self._ring_list.segment_bounds, self._pairs[d]
+        response, variance = np.zeros(1), np.zeros(1)
+        for interval in np.unique(self._interval[rows]).tolist():
+            own = self._interval[rows] == interval
+            share = pairs[own].sum(axis=0) / pairs.sum(axis=0)
+            stretches = bounds[rows[own]], bounds[rows[own] + 1]
+            part, error = block_response(
+                self._hits, *stretches, share.size, self._ring_list.baseline_s, interval
+            )
+            response, variance = response + share[:, None] * part, variance + (share * error) ** 2
+        return response, np.sqrt(variance)
+
+    def _correct(self, fits: Mapping[int, SpectrumFit], random: np.random.Generator) -> float:
+        """Returns the largest share that a well-measured band has lost or gained."""
+        values, before = self._drawn(fits, random)
+        after, largest = self._solved_sums(values), 0.0
+        for d, pairs in self._pairs.items():
+            drawn, left = (
+                (self._powers(sums, d)[0][:, : pairs.shape[1]] * pairs).sum(axis=0)
+                for sums in (before, after)
+            )
+            kept = left / drawn
+            self.bands[d] = _divided(self._raw[d], kept, _CORRECTION_ERROR * (1 - kept))
+            largest = max(largest, np.abs(1 - kept[: _LEAST_OCTAVES + 2]).max())
+        self.drawn_series = self._series(after)
+        return largest
+
+    def _drawn(
+        self, fits: Mapping[int, SpectrumFit], random: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Noise for the entries, and its sums by baseline."""
+        ring_list, bounds = self._ring_list, self._ring_list.segment_bounds
+        sigma, drift = np.zeros(len(ring_list)), np.zeros(bounds[-1])
+        radians = np.geomspace(1e-5, np.pi, 100)
+        for d, fit in fits.items():
+            own = ring_list.of(d)
+            sigma[own] = np.sqrt(fit.spectrum.level * (self._unit * self._relative)[own])
+            for interval in np.unique(self._interval[own]) if fit.spectrum.f_knee else ():
+                precision = precision_spectrum(
+                    fit.spectrum, ring_list.baseline_s, interval, radians
+                )
+                size = np.log(min(interval / ring_list.baseline_s, 1) / precision) / 2
+                for row in own.start + np.flatnonzero(self._interval[own] == interval):
+                    part = drift[bounds[row] : bounds[row + 1]]
+                    part[:] = sigma[row] * _coloured(random, part.size, np.log(radians), size)
+        values = random.standard_normal(len(self._track))
+
+        def scale(view: TableView, out: np.ndarray) -> None:
+            out *= sigma[view.ring_row] / np.sqrt(view.hits, dtype=np.float32)
+
+        self._track.fill(scale, values)
+        self._operator.subtract(drift, values)
+        used = self._operator.used_map
+        self._track.subtract_sky(np.zeros(stokes_shape(used.size, ())), used, values)
+        return values, self._track.level_sums(values)
+
+    def _series(self, sums: np.ndarray) -> dict[int, Series]:
+        """Runs of baselines at the same times for all detectors."""
+        ring_list, bounds = self._ring_list, self._ring_list.segment_bounds
+        first = grid_index(ring_list.table["start"], ring_list.baseline_s)
+        spread = (np.arange(Series.RUNS) * GOLDEN % 1 * bounds[-1]).astype(np.int64)
+        row = np.searchsorted(bounds, spread, "right") - 1
+        times = np.unique((first[row] + spread - bounds[row]) // PARTS)[:, None] * PARTS
+        times, series = times + np.arange(PARTS), {}
+        for d, rows in self._rows.items():
+            row = rows[np.searchsorted(first[rows], times[:, :1], "right").clip(1) - 1]
+            place = bounds[row] + times - first[row]
+            inside = (place >= bounds[row]) & (place < bounds[row + 1])
+            place = place * inside
+            series[d] = Series.of(sums[place], self._hits[place] * inside)
+        return series
 
 
-def _level_sums(residuals: Residuals, pilot: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """By short baseline: Σ hits · residual, and the hits."""
-    entries, used = residuals.entries, residuals.operator.used_map
-    track, sky = entries.track, np.zeros((used.size, 4))
-    sky[entries.pixels, :3], sky[:, 3] = residuals.sky, used
-    values = Model(entries.baselines, pilot.instrument, pilot.offsets.relative).remainder(track)
-    track.subtract_sky(sky, values)
-    return track.level_sums(values), track.level_hits(used).astype(float)
+def _intervals(table: np.ndarray, baseline_s: float) -> np.ndarray:
+    """By stretch, the time between samples at its rate."""
+    group, intervals = rate_groups(table), np.full(len(table), baseline_s, float)
+    for label in np.unique(group):
+        if (own := table["sample_interval"][group == label]).any():
+            intervals[group == label] = np.median(own[own > 0])
+    return intervals
 
 
-def _bands(
-    totals: np.ndarray,
-    counts: np.ndarray,
-    frequency: np.ndarray,
-    shares: list[tuple[np.ndarray, np.ndarray]],
-) -> Bands:
-    """From (stretches, bands) sums of squares and their counts. The last band is the windows'."""
-    known = np.flatnonzero(counts.sum(axis=0))
-    totals, counts, runs = totals[:, known], counts[:, known], min(len(counts), _RUNS_OF_STRETCHES)
-    count = counts.sum(axis=0)
-    power = totals.sum(axis=0) / count
-    misses = np.add.reduceat(
-        (totals - power * counts) / count, np.arange(runs) * len(counts) // runs
-    )
-    return Bands(
-        frequency=frequency[known],
-        power=power,
-        modes=count / 2,
-        response=np.vstack([on_grid(shares[k][0], shares[k][1][None]) for k in known]),
-        background=np.zeros(known.size),
-        in_floor=known < frequency.size - 1,
-        free=np.empty((known.size, 0)),
-        misses=misses * (runs >= _LEAST_RUNS),
-    )
+def _tame(power: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    spread = 2 / (9 * pairs.clip(1))
+    # Scaled so that the median of χ² is its mean.
+    ordered = np.sort(np.where(pairs > 0, power / (1 - spread) ** 3, np.inf), axis=0)
+    usual = ordered[(pairs > 0).sum(axis=0) // 2, np.arange(pairs.shape[1])]
+    return np.asarray(power <= usual * np.maximum((1 + _WILD_ERRORS * spread**0.5) ** 3, _WILD))
 
 
-def _block_response(block_s: float, interval: float) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies in Hz, and the share of each in the difference of two blocks' means."""
-    nyquist = max(block_s / interval, 1) / 2
-    edges = np.linspace(0.0, min(_RESOLVED, nyquist), 16 * _RESOLVED + 1)
-    edges = np.unique([*np.geomspace(1e-3, 0.5, 60), *edges[edges >= 0.5]])
-    if nyquist > _RESOLVED:
-        edges = np.append(edges, np.geomspace(_RESOLVED, nyquist, 40)[1:])
-    cycles = (edges[1:] + edges[:-1]) / 2
-    ripples = np.where(cycles < _RESOLVED, np.sin(np.pi * cycles) ** 4, 3 / 8)
-    share = np.diff(edges) * ripples / np.sin(np.pi * cycles / (2 * nyquist)) ** 2
-    return cycles / block_s, share / share.sum()
+def _divided(bands: Bands, kept: np.ndarray | float, error: np.ndarray | float) -> Bands:
+    """What the map takes of a band, or adds to it, is as uncertain in the draw as in the data."""
+    variance = 1 / (bands.modes * np.minimum(kept, 1 / kept) ** 2) + (error / kept) ** 2
+    return replace(bands, power=bands.power / kept, misses=bands.misses / kept, modes=1 / variance)
 
 
-@kernel
-def _block_differences(
-    sums: np.ndarray, hits: np.ndarray, bounds: np.ndarray, full: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """(stretches, octaves): Σ difference² / its variance in samples, and of how many pairs.
-
-    The sums and hits are overwritten.
-    """
-    squares, pairs = np.zeros((full.size, _OCTAVES)), np.zeros((full.size, _OCTAVES))
-    for row in range(full.size):
-        y, h = sums[bounds[row] : bounds[row + 1]], hits[bounds[row] : bounds[row + 1]]
-        for octave in range(_OCTAVES):
-            least, total, count = full[row] * 2**octave, 0.0, 0
-            for k in range(y.size >> (octave + 1)):
-                a, b = 2 * k, 2 * k + 1
-                if min(h[a], h[b]) >= least:
-                    total += (y[a] * h[b] - y[b] * h[a]) ** 2 / (h[a] * h[b] * (h[a] + h[b]))
-                    count += 1
-                y[k], h[k] = y[a] + y[b], h[a] + h[b]
-            squares[row, octave], pairs[row, octave] = total, count
-    return squares, pairs
+def _coloured(
+    random: np.random.Generator, count: int, log_radians: np.ndarray, log_size: np.ndarray
+) -> np.ndarray:
+    half = 1 << (max(count, 2) - 1).bit_length() - 1
+    size = np.exp(np.interp(np.log(np.arange(1, half + 1) * np.pi / half), log_radians, log_size))
+    waves = random.standard_normal(2 * half).view(complex) * size
+    return np.fft.irfft(np.append(0, waves) * np.sqrt(half))[:count]

@@ -1,12 +1,13 @@
 """The white level, knee and slope that fit a detector's band powers."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from polkapix.noise.bands import Bands
-from polkapix.solve.harmonics import NoiseSpectrum
+from polkapix.model.spectrum import NoiseSpectrum
+from polkapix.noise.bands import GRID_HZ, Bands
 
 # The fall in χ² that earns a knee, a floor, the unusual form for all detectors, and its own
 # form for one.
@@ -17,8 +18,10 @@ _MODEL_ERROR = 0.007
 _FLOOR_ERROR = 0.15
 # In standard errors: a band further off, such as a line's, loses its say.
 _OUTLYING = 4.0
-_LEAST_SLOPE, _USUAL_SLOPE = 0.3, 1.5
+_USUAL_SLOPE, _FORMS = 1.5, ("additive", "quadrature")
 _KNEES_HZ = 1e-4, 100.0
+# A fit ends when a step gains less χ² than this.
+_SETTLED, _MOST_STEPS = 0.02, 60
 
 
 @dataclass(frozen=True)
@@ -44,13 +47,16 @@ class SpectrumFit:
         return float(self.deviation @ self.deviation)
 
 
-def fit_spectra(measured: Sequence[Bands]) -> list[SpectrumFit]:
+def fit_spectra(
+    measured: Sequence[Bands], earlier: Sequence[SpectrumFit] | None = None
+) -> list[SpectrumFit]:
     """One fit for each detector. It is of white noise, unless a knee is significant.
 
     The form is `additive` unless `quadrature` is clearly better. One detector's data often cannot
     tell, and then those of all decide.
     """
-    fits = [_both_forms(bands) for bands in measured]
+    starts: Sequence[SpectrumFit | None] = earlier or [None] * len(measured)
+    fits = [_best_fits(bands, _FORMS, start) for bands, start in zip(measured, starts, strict=True)]
     gains = [additive.cost - quadrature.cost for additive, quadrature in fits]
     chosen = []
     for (additive, quadrature), gain in zip(fits, gains, strict=True):
@@ -68,63 +74,124 @@ def _with_doubt(best: SpectrumFit, other: SpectrumFit, margin: float) -> Spectru
     return replace(best, errors=np.sqrt(best.errors**2 + chance * np.square(apart)))
 
 
-def _both_forms(bands: Bands) -> tuple[SpectrumFit, SpectrumFit]:
-    forms, floor = ("additive", "quadrature"), None
-    fits = [_fit(bands, form, floor) for form in forms]
-    if bands.in_floor.any() and not bands.in_floor.all():
-        floored = [_fit(bands, form, 0.0) for form in forms]
-        best = min(floored, key=lambda fit: fit.cost)
-        if min(fit.cost for fit in fits) - best.cost > _FLOOR:
-            floor = best.floor
-            fits = [_fit(bands, form, floor) for form in forms]
-    white = _fit(bands, None, floor)
-    if white.cost - min(fit.cost for fit in fits) < _KNEE:
-        return white, white
-    return fits[0], fits[1]
+def rough_fit(bands: Bands, earlier: SpectrumFit | None = None) -> SpectrumFit:
+    """In the usual form, to draw noise from."""
+    return _best_fits(bands, _FORMS[:1], earlier)[0]
 
 
-def _fit(bands: Bands, form: str | None, floor: float | None) -> SpectrumFit:
+def _best_fits(
+    bands: Bands, forms: Sequence[str], earlier: SpectrumFit | None
+) -> list[SpectrumFit]:
+    """One for each form. They have a floor and a knee only if the data call for these."""
+    white = _fit(bands, None, None)
+    if white.cost < _FLOOR:
+        return [white] * len(forms)
+
+    def in_each_form(floor: float | None, start: SpectrumFit | None) -> list[SpectrumFit]:
+        first = _fit(bands, forms[0], floor, start)
+        return [first, *(_fit(bands, form, floor, first) for form in forms[1:])]
+
+    fits = in_each_form(None, earlier if earlier and not earlier.floor else None)
+    least = min(fit.cost for fit in fits)
+    if least > _FLOOR and bands.in_floor.any() and not bands.in_floor.all():
+        best = min(in_each_form(0.0, None), key=lambda fit: fit.cost)
+        if least - best.cost > _FLOOR:
+            fits, white = in_each_form(best.floor, best), _fit(bands, None, best.floor)
+    return [white] * len(forms) if white.cost - min(fit.cost for fit in fits) < _KNEE else fits
+
+
+def _fit(
+    bands: Bands, form: str | None, floor: float | None, start: SpectrumFit | None = None
+) -> SpectrumFit:
     """No form fits white noise. `floor` is a first guess of one, or None for none."""
-    from scipy.optimize import least_squares
-
-    shapes = bands.free if floor is None else np.column_stack([bands.in_floor, bands.free])
     unit, own = float(np.median(bands.power)), 3 if form else 1
+    shapes = unit * (bands.free if floor is None else np.column_stack([bands.in_floor, bands.free]))
     rough = _FLOOR_ERROR * (floor or 0) * bands.in_floor / np.maximum(bands.power, 1e-3 * unit)
     relative = np.sqrt(1 / bands.modes + _MODEL_ERROR**2 + rough**2)
+    reached = bands.response.any(axis=0)
+    grid, response, bias = GRID_HZ[reached], bands.response[:, reached], 1 / (9 * bands.modes) - 1
 
-    def spectrum(x: np.ndarray) -> NoiseSpectrum:
-        level = unit * float(np.exp(x[0]))
-        if form is None:
-            return NoiseSpectrum(form="additive", level=level)
-        return NoiseSpectrum(float(x[2]), float(np.exp(x[1])), form=form, level=level)
+    def shape(log_knee: float, slope: float) -> NoiseSpectrum:
+        return NoiseSpectrum(slope, math.exp(log_knee), form=form or _FORMS[0])
 
-    def model(x: np.ndarray) -> np.ndarray:
-        noise = spectrum(x)
-        total = noise.level * bands.of(noise) + bands.background + unit * shapes @ x[own:]
-        return np.maximum(total, 1e-6 * unit)
+    def model(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With its derivatives."""
+        level, slopes = unit * math.exp(x[0]), np.empty((bands.power.size, x.size))
+        slopes[:, 0], slopes[:, own:] = level, shapes
+        if form:
+            knee, slope = x[1:3].tolist()
+            near = (knee, slope), (knee + 1e-6, slope), (knee, slope + 1e-6)
+            excess = response @ (level * np.array([shape(*at).excess(grid) for at in near])).T
+            slopes[:, 0] += excess[:, 0]
+            slopes[:, 1:3] = 1e6 * (excess[:, 1:] - excess[:, :1])
+        return np.maximum(slopes[:, 0] + bands.background + shapes @ x[own:], 1e-6 * unit), slopes
 
-    def deviations(x: np.ndarray) -> np.ndarray:
+    def deviations(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A power's cube root is nearly Gaussian. The last keeps an unmeasured slope in reason."""
-        roots = np.cbrt(bands.power / model(x)) - 1 + 1 / (9 * bands.modes)
-        return np.append(3 * roots / relative, x[2] - _USUAL_SLOPE if form else 0)
+        total, slopes = model(x)
+        roots, size = np.cbrt(bands.power / total), total.size
+        off, jacobian = np.zeros(size + 1), np.zeros((size + 1, x.size))
+        off[:size] = 3 * (roots + bias) / relative
+        jacobian[:size] = slopes * (-roots / (total * relative))[:, None]
+        if form:
+            off[size], jacobian[size, 2] = x[2] - _USUAL_SLOPE, 1
+        return off, jacobian
 
-    start, low, high = _start(bands, unit, own, shapes.shape[1], floor)
-    found = least_squares(
-        deviations, start, bounds=(low, high), loss="cauchy", f_scale=_OUTLYING, ftol=1e-5
+    x, low, high = _start(bands, unit, own, shapes.shape[1], floor)
+    if form and start and (known := start.spectrum).f_knee:
+        x[:3] = np.log(known.level / unit), np.log(known.f_knee), known.alpha
+    x, off, jacobian, cost = _robust_minimum(deviations, x.clip(low, high), low, high)
+    best = shape(*x[1:3].tolist()) if form else NoiseSpectrum(form=_FORMS[0])
+    best, errors, fitted = (
+        replace(best, level=unit * math.exp(x[0])),
+        np.full(3, np.nan),
+        model(x)[0],
     )
-    best, errors, fitted = spectrum(found.x), np.full(3, np.nan), model(found.x)
-    spread = _spread(found.jac, bands.misses / (fitted * relative))
+    spread = _spread(jacobian, bands.misses / (fitted * relative))
     errors[:own] = spread[:own] * [best.level, best.f_knee, 1][:own]
     return SpectrumFit(
         spectrum=best,
         errors=errors,
-        floor=0.0 if floor is None else unit * float(found.x[own]),
+        floor=0.0 if floor is None else unit * float(x[own]),
         model=fitted,
         error=fitted * relative,
-        deviation=found.fun[:-1],
-        freedom=max(bands.power.size - start.size, 1),
-        cost=2 * float(found.cost),
+        deviation=off[:-1],
+        freedom=max(bands.power.size - x.size, 1),
+        cost=cost,
     )
+
+
+def _robust_minimum(
+    deviations: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    x: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """Levenberg-Marquardt under Cauchy's loss: x, the deviations, their Jacobian and the cost.
+
+    scipy's takes longer to import, and to set up each fit, than all of these fits take.
+    """
+
+    def at(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        off, jacobian = deviations(x)
+        loss = 1 + (off / _OUTLYING) ** 2
+        cost = _OUTLYING**2 * float(np.log(loss).sum())
+        return off, jacobian / np.sqrt(loss)[:, None], (off / loss) @ jacobian, cost
+
+    (off, jacobian, gradient, cost), damping = at(x), 1e-4
+    for _ in range(_MOST_STEPS):
+        moving = ~np.where(gradient > 0, x <= low, x >= high)
+        normal = jacobian.T @ jacobian * moving * moving[:, None]
+        normal.flat[:: x.size + 1] += damping * normal.diagonal() + 1e-9
+        step = np.linalg.solve(normal, gradient * moving)
+        if step @ gradient < _SETTLED:
+            break
+        trial = (x - step / max(np.abs(step[:3]).max(), 1)).clip(low, high)
+        if (found := at(trial))[3] < cost:
+            x, (off, jacobian, gradient, cost), damping = trial, found, damping / 5
+        else:
+            damping = max(8 * damping, 1e-3)
+    return x, off, jacobian, cost
 
 
 def _start(
@@ -138,7 +205,7 @@ def _start(
     rows = [
         (np.log(level / unit), -30, 30),
         np.log([np.clip(knee, *_KNEES_HZ), *_KNEES_HZ]),
-        (_USUAL_SLOPE, _LEAST_SLOPE, bands.steepest),
+        (_USUAL_SLOPE, bands.gentlest, bands.steepest),
     ][:own] + [(0, -np.inf, np.inf)] * shapes
     if floor is not None:
         rows[own] = (max(floor / unit, 1 - level / unit, 0.01), 0, np.inf)

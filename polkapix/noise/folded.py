@@ -3,9 +3,9 @@
 import numpy as np
 
 from polkapix.kernels.compiled import kernel
-from polkapix.solve.circles import circle_bases
-from polkapix.solve.entries import SortedEntries
-from polkapix.solve.views import PixelView
+from polkapix.model.circles import circle_bases
+from polkapix.model.views import PixelView
+from polkapix.operators.entries import SortedEntries
 
 MOST_HARMONICS = 128
 _BINS_A_HARMONIC = 4
@@ -14,22 +14,22 @@ _RINGS = 512
 
 
 class Folding:
-    """Harmonics 1 to `count` of every baseline, from `bins` of spin phase."""
+    """Harmonics 1 to `count` of every ring, from `bins` of spin phase."""
 
     def __init__(self, entries: SortedEntries, count: int) -> None:
         self.entries, self.count = entries, count
         self.bins = 1 << (_BINS_A_HARMONIC * count - 1).bit_length()
-        self._bin, bases = np.empty(len(entries), np.uint16), circle_bases(entries.baselines)
+        self._bin, bases = np.empty(len(entries), np.uint16), circle_bases(entries.ring_list)
 
         def place(view: PixelView, out: np.ndarray) -> None:
             out[:] = view.phases(bases) * self.bins
 
         entries.fill(place, self._bin)
-        self._folded = np.empty((len(entries.baselines), self.bins), np.float32)
+        self._folded = np.empty((len(entries.ring_list), self.bins), np.float32)
         self._parts = [slice(r, r + _RINGS) for r in range(0, len(self._folded), _RINGS)]
 
     def powers(self, values: np.ndarray) -> np.ndarray:
-        """(baselines, count): |Σ hits · value · exp(ikφ)|²."""
+        """(rings, count): |Σ hits · value · exp(ikφ)|²."""
         from scipy.fft import rfft
 
         self._folded[:] = 0
@@ -39,13 +39,17 @@ class Folding:
             powers[part] = np.abs(rfft(self._folded[part])[:, 1 : self.count + 1])
         return np.square(powers, out=powers)
 
+    def arcs(self, count: int) -> np.ndarray:
+        """(rings, count): Σ hits · value on so many arcs, of the values that `powers` last had."""
+        return np.asarray(self._folded.reshape(len(self._folded), count, -1).sum(axis=2))
+
     def draw(
         self, random: np.random.Generator, white: np.ndarray, waves: np.ndarray, out: np.ndarray
     ) -> None:
         """Fill the entries with noise.
 
-        white: by baseline, its variance in a sample.
-        waves: (baselines, count), the variance of the coefficient of exp(ikφ).
+        white: by ring, its variance in a sample.
+        waves: (rings, count), the variance of the coefficient of exp(ikφ).
         """
         from scipy.fft import irfft
 

@@ -1,4 +1,4 @@
-"""Which frequencies a ring's spin harmonics hold, and which the steps between its samples."""
+"""Which frequencies a ring's spin harmonics hold."""
 
 from itertools import product
 
@@ -45,9 +45,3 @@ def _mean_window(harmonic: np.ndarray, slow: np.ndarray, duration: np.ndarray) -
         sums = (by_harmonic[i] * by_harmonic[j] / duration).T @ (by_slow[i] * by_slow[j])
         window += sums * sum(side[i] * side[j] for side in factors)
     return window / (np.pi**2 * duration.size)
-
-
-def step_response(interval_s: float) -> np.ndarray:
-    """For half the mean square of the step from one sample to the next. It has one row."""
-    cycles = (np.arange(200) + 0.5) / 400
-    return on_grid(cycles / interval_s, 2 * np.sin(np.pi * cycles[None]) ** 2 / cycles.size)

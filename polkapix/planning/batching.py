@@ -1,13 +1,15 @@
 """Ring tasks, gathered into jobs that are worth their start-up."""
 
 import math
-from itertools import chain
+from itertools import chain, zip_longest
 
 from polkapix.planning import costs
 from polkapix.planning.tasks import Task, in_one_job
 
 # In the seconds of `Cost`: a job's work stays within these, and aims at this many jobs in all.
 _LEAST_S, _MOST_S, _JOBS = 8, 256, 32
+# Snakemake slows with the number of jobs, so beyond this many they grow longer instead.
+_MOST_JOBS = 1024
 
 
 def batched(tasks: dict[str, list[Task]]) -> dict[str, list[Task]]:
@@ -16,9 +18,10 @@ def batched(tasks: dict[str, list[Task]]) -> dict[str, list[Task]]:
     A job takes neighbouring files. Its size is a power of two, so that a file added at the end
     seldom changes any batch but the last.
     """
-    distinct = dict.fromkeys(chain.from_iterable(zip(*tasks.values(), strict=True)))
-    share = max(sum(task.cost.seconds for task in distinct) / _JOBS, _LEAST_S)
-    capacity = min(2 ** math.ceil(math.log2(share)), _MOST_S)
+    distinct = dict.fromkeys(filter(None, chain.from_iterable(zip_longest(*tasks.values()))))
+    seconds = sum(task.cost.seconds for task in distinct)
+    share = max(min(seconds / _JOBS, _MOST_S), seconds / _MOST_JOBS, _LEAST_S)
+    capacity = 2 ** math.ceil(math.log2(share))
     batches: list[list[Task]] = []
     room = 0.0
     for task in distinct:

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 from polkapix.config.schema import Config
-from polkapix.limits import MOST_EXPLICIT_COLUMNS, MOST_HELD_ENTRIES
+from polkapix.limits import MOST_HELD_ENTRIES
 from polkapix.planning.costs import Size, job_cost
 from polkapix.planning.tasks import Cost
 
 # The linear method makes this many realizations at once: the kernels' lanes.
 GROUP = 8
-# Of a stored table's entry without its columns, and of a pixel in a stored map.
-_TABLE_BYTES, _MAP_BYTES = 12, 52
+# Of a stored ring's entry without its dipole, and of a pixel in a stored map.
+_TABLE_BYTES, _MAP_BYTES = 22, 52
 _TEMPLATE_STEPS = 3
 
 
@@ -29,28 +29,26 @@ class CampaignCosts:
 
     def linearization(self) -> Cost:
         size, npix, finest = self._size, 12 * self._map_nside**2, max(self._nsides)
-        columns, entries = 1 + size.terms.columns, size.entries(size.ring_nside)
+        columns, entries = size.terms.design_columns, size.entries(size.ring_nside)
         solving = sum(size.solving_bytes(nside, *self._problem) for nside in self._nsides)
-        solving += (10 + 4 * columns + 8 * bool(size.terms.columns)) * size.entries(finest)
+        solving += 24 * size.entries(finest)
         projecting = npix * (330 + _MAP_BYTES * self._parts)
         memory = max(solving, projecting + size.block_bytes) + self._held_bytes
         memory += 144 * size.ring_nside**2
         seconds = 7 * size.solving_seconds(finest, *self._problem)
         seconds += 1e-7 * entries * (4 + 2 * self._parts)
-        disk = sum(_TABLE_BYTES * size.entries(nside) for nside in {*self._nsides, self._map_nside})
-        disk += (max(4 * columns, 2 * MOST_EXPLICIT_COLUMNS) + 2) * size.entries(self._fit_nside)
-        if size.terms.columns:
-            disk += (2 * columns + 6) * size.entries(self._fit_nside) + 864 * self._fit_nside**2
-        disk += 2 * columns * size.entries(self._map_nside) + npix * _MAP_BYTES * (1 + self._parts)
-        responses = 16 * size.amplitudes * size.detectors * (self._problem[0] + columns - 1)
-        disk += responses + size.label_bytes * size.entries(finest)
+        stored = _TABLE_BYTES + size.label_bytes + 4 * size.terms.carried + 12 * bool(columns > 1)
+        disk = sum(stored * size.entries(n) for n in {finest, max(finest, self._map_nside)})
+        disk += sum(map(size.table_bytes, self._nsides)) + npix * _MAP_BYTES * (1 + self._parts)
+        responses = 8 * size.amplitudes * min(size.detectors * self._problem[0], 64)
+        disk += responses + 4 * (columns + 1) * size.entries(self._fit_nside)
         return job_cost(memory + 2 * responses, seconds, size.threads(entries), disk)
 
     def realizations(self, first: int, last: int) -> Cost:
         size, wanted = self._size, self._wanted
         disk = 8e3 + 8 * (size.detectors * self._problem[0]) ** 2
         disk += 100 * self._map_nside * self._maps + 288 * (wanted.covariance_nside or 0) ** 2
-        disk += 8 * size.baselines * wanted.keep_offsets
+        disk += 8 * size.ring_count * wanted.keep_offsets
         disk += (2 + self._maps) * size.map_file_bytes(self._map_nside) * wanted.keep_maps
         if wanted.method == "linear":
             (memory, seconds, threads), count = self._group(), -(-last // GROUP) - first // GROUP
@@ -69,20 +67,19 @@ class CampaignCosts:
         memory += size.block_bytes + self._held_bytes
         memory += 12 * (600 if self._parts else 450) * self._map_nside**2
         seconds = 5 * size.solving_seconds(max(self._nsides), *self._problem)
-        seconds += 3e-7 * entries * (1 + self._parts / 2) + 3e-4 * size.baselines
+        seconds += 3e-7 * entries * (1 + self._parts / 2) + 3e-4 * size.ring_count
         return memory, seconds, size.threads(entries / 20)
 
     def _group(self) -> tuple[float, float, int]:
         size, npix, finest = self._size, 12 * self._map_nside**2, max(self._nsides)
-        prior, solved, mapped = (
-            size.terms.prior,
-            size.entries(finest),
-            size.entries(self._map_nside),
-        )
-        held = sum((16 + 32 * prior) * size.entries(n) + 12 * 150 * n**2 for n in self._nsides)
-        held += (7000 + 55_000 * prior) * size.baselines + npix * _MAP_BYTES * (1 + self._parts)
+        prior, solved = size.terms.prior, size.entries(finest)
+        mapped, columns = size.entries(self._map_nside), size.terms.design_columns
+        held = sum(size.table_bytes(n) + 32 * size.entries(n) + 1800 * n**2 for n in self._nsides)
+        held += (4 * columns + 4 + (8 + 4 * columns) * bool(size.terms.columns)) * solved
+        held += 7000 * size.ring_count + 600 * size.amplitudes
+        held += npix * _MAP_BYTES * (1 + self._parts)
         sweeping, mapping = 12 * 400 * finest**2, npix * (650 if self._parts else 380)
-        seconds = 1.5e-7 * solved + 2e-4 * size.baselines
+        seconds = 1.5e-7 * solved + 2e-4 * size.ring_count
         seconds += self._solves * 1e-7 * (1 + 3 * prior) * solved
         seconds += 1.1e-7 * mapped * (1 + self._parts) + GROUP * 3e-7 * npix * self._maps
         if size.terms.columns and self._fit_nside:
@@ -90,9 +87,7 @@ class CampaignCosts:
             seconds += (
                 _TEMPLATE_STEPS * (6e-7 + 1e-7 * size.terms.columns) * size.entries(self._fit_nside)
             )
-        if size.baseline_s:
-            held += size.table_bytes(finest) + 600 * size.short_baselines
-            seconds += self._solves * GROUP * 3e-7 * solved
+        seconds += self._solves * 1e-6 * solved * bool(size.baseline_s)
         return (
             held + max(sweeping, mapping) + size.block_bytes / 4,
             seconds,

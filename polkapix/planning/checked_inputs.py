@@ -2,10 +2,9 @@
 
 import json
 import math
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from polkapix.atomic import write_text
 from polkapix.config.inputs import MapFile
@@ -15,16 +14,28 @@ from polkapix.errors import prefixed
 from polkapix.jobs.code import code_digest
 from polkapix.planning.tasks import digest, fingerprint
 from polkapix.readers.finding import find_sources, side_files
+from polkapix.readers.statements import Stated, disagreements
+
+if TYPE_CHECKING:
+    from polkapix.readers.probe import SourceSummary
 
 
 class Source(NamedTuple):
-    """One stretch of time, with the fingerprints of its files."""
+    """One stretch of time of some detectors, with the fingerprints of its files.
+
+    span: the times of its first and last samples.
+    detectors: those that it holds; None for all.
+    stated: each detector's name and `Stated`, where no earlier source says the same.
+    """
 
     files: list[dict[str, Any]]
     samples: int
     rings: int
     warnings: Sequence[str] = ()
     pace: Sequence[Any] = ()
+    span: Sequence[float] = ()
+    detectors: Sequence[str] | None = None
+    stated: Sequence[Any] = ()
 
 
 class CheckedInputs:
@@ -35,8 +46,7 @@ class CheckedInputs:
         stretches = find_sources(timelines) if timelines else []
         marks = {path: fingerprint(path, by_content=False) for paths in stretches for path in paths}
         angles, columns = detector_angles(config), config.timeline_columns
-        frequencies = {d.name: d.frequency_ghz for d in config.detectors}
-        identity: list[Any] = [code_digest([Path(__file__)]), marks, angles, columns, frequencies]
+        identity: list[Any] = [code_digest([Path(__file__)]), marks, angles, columns]
         identity.append(baseline_s := config.destriping.baseline_s)
         identity += (
             [timelines.model_dump(), *map(fingerprint, side_files(timelines))] if timelines else []
@@ -45,31 +55,55 @@ class CheckedInputs:
             with prefixed(key):
                 identity += [file.model_dump(), fingerprint(file.file, by_content=False)]
         self.record = work / "jobs" / f"inputs-{digest(identity)}.json"
-        with suppress(OSError, ValueError):
-            self.sources = [Source(*row) for row in json.loads(self.record.read_text())]
-            return
-        self.sources = []
-        if timelines:
-            from polkapix.readers.read import check_sources
+        try:
+            self._found = [Source(*row) for row in json.loads(self.record.read_text())]
+        except (OSError, ValueError):
+            self._found = []
+            if timelines:
+                from polkapix.readers.read import check_sources
 
-            self.sources = [
-                Source(
-                    [marks[p] for p in found.source],
-                    int(found.samples),
-                    int(found.rings),
-                    found.warnings,
-                    found.pace,
-                )
-                for found in check_sources(timelines, angles, columns, frequencies, baseline_s)
-            ]
-        for key, file in maps.items():
-            from polkapix.formats.healpix_maps import check_map
-
-            with prefixed(key):
-                check_map(file, key.endswith(".mask"), any_unit=key.startswith("templates"))
+                summaries = check_sources(timelines, angles, columns, baseline_s)
+                self._found = list(_sources(summaries, marks, len(angles)))
+            _check_maps(maps)
+        statements = (
+            (source.files[0]["path"], name, Stated(*stated))
+            for source in self._found
+            for name, stated in source.stated
+        )
+        self.sources = list(self._found)
+        if warnings := disagreements(config, statements):
+            first = self.sources[0]
+            self.sources[0] = first._replace(warnings=[*warnings, *first.warnings])
 
     def remember(self) -> None:
-        write_text(self.record, json.dumps(self.sources))
+        write_text(self.record, json.dumps(self._found))
+
+
+def _sources(
+    summaries: Sequence["SourceSummary"], marks: dict[str, dict[str, Any]], detectors: int
+) -> Iterator[Source]:
+    said: set[tuple[str, Stated]] = set()
+    for found in summaries:
+        stated = [pair for pair in found.stated.items() if pair not in said]
+        said.update(stated)
+        yield Source(
+            [marks[path] for path in found.source],
+            int(found.samples),
+            int(found.rings),
+            found.warnings,
+            found.pace,
+            (found.start, found.stop),
+            None if len(found.detectors) == detectors else found.detectors,
+            stated,
+        )
+
+
+def _check_maps(maps: dict[str, MapFile]) -> None:
+    for key, file in maps.items():
+        from polkapix.formats.healpix_maps import check_map
+
+        with prefixed(key):
+            check_map(file, key.endswith(".mask"), any_unit=key.startswith("templates"))
 
 
 def detector_angles(config: Config) -> dict[str, float | None]:

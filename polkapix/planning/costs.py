@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from polkapix.config.schema import Config
 from polkapix.config.templates import is_fitted
+from polkapix.limits import MOST_EXACT_DETECTORS, MOST_IN_LANES
 from polkapix.planning.tasks import Cost
 from polkapix.rings.stretches import Pace
 
@@ -26,11 +27,9 @@ _OPENING_S = 0.008
 _PRIOR_AMPLITUDES = 49
 # A straight path enters this many pixels in a radian, per unit of nside.
 _PIXELS_PER_RADIAN_AND_NSIDE = 1.3
-# While short baselines are solved: for each, and for an entry's value.
-_BASELINE_BYTES, _VALUE_BYTES = 40, 8
-# A fit of gains adds these, for a baseline and for an entry.
-_BASELINE_FIT_BYTES, _ENTRY_FIT_BYTES = 24, 4
-_BASELINE_STEPS = 30
+# For each amplitude of the ring terms, while it is solved for one right-hand side or for eight.
+_ROW_BYTES, _ROW_BYTES_IN_LANES = 40, 450
+_VALUE_BYTES, _STEPS = 8, 30
 
 
 def job_cost(memory: float, seconds: float, threads: int = 1, disk: float = 0) -> Cost:
@@ -68,6 +67,11 @@ class Terms(NamedTuple):
         return cls(columns, carried, config.destriping.noise is not None, iterated)
 
     @property
+    def design_columns(self) -> int:
+        """The gains' too, and that of the sky's gradient, which any template brings."""
+        return self.fitted + self.columns + bool(self.columns)
+
+    @property
     def per_ring(self) -> int:
         """Amplitudes, at most."""
         return _PRIOR_AMPLITUDES if self.prior else 1
@@ -87,7 +91,7 @@ class Size:
     baseline_s: float = 0.0
 
     @property
-    def baselines(self) -> int:
+    def ring_count(self) -> int:
         return self.detectors * self.rings
 
     @property
@@ -98,7 +102,7 @@ class Size:
     @property
     def amplitudes(self) -> int:
         """Of the terms that each ring has, at most."""
-        return self.short_baselines or self.baselines * self.terms.per_ring
+        return self.short_baselines or self.ring_count * self.terms.per_ring
 
     def entries(self, nside: int) -> float:
         cells = self.short_baselines + self._crossings(nside) if nside else 0
@@ -107,13 +111,13 @@ class Size:
     def _crossings(self, nside: int) -> float:
         """The times that a pixel is entered. A ring that repeats its circle counts one turn."""
         if not self.baseline_s:
-            return self.baselines * _PIXELS_PER_RING_AND_NSIDE * nside
+            return self.ring_count * _PIXELS_PER_RING_AND_NSIDE * nside
         path = self.detectors * self.pace.seconds * self.pace.speed
         return _PIXELS_PER_RADIAN_AND_NSIDE * nside * path
 
     def _visits(self, nside: int) -> float:
         """The pairs of a ring and a pixel, at most."""
-        return min(self._crossings(nside), self.baselines * 12 * nside**2)
+        return min(self._crossings(nside), self.ring_count * 12 * nside**2)
 
     def _by_pixel(self, nside: int) -> float:
         """The sorted entries, which know of no short baselines."""
@@ -145,7 +149,7 @@ class Size:
         """For a share of all samples, simulated on a sky or else read from a file."""
         samples, entries = share * self.samples, share * self.entries(self.ring_nside)
         if sky_nside:
-            held, pace = 144 * sky_nside**2 + 100 * self.samples / self.baselines, 3e-8
+            held, pace = 144 * sky_nside**2 + 100 * self.samples / self.ring_count, 3e-8
         else:
             held, pace = 250 * min(samples, 2**20), 2e-7
         return job_cost(
@@ -171,73 +175,56 @@ class Size:
 
     def sorted_entries(self, nside: int) -> Cost:
         table = self.table_bytes(nside) + 192 * nside**2
-        entries = self.entries(self.ring_nside)
-        return job_cost(
-            table + 300 * nside**2 + self.block_bytes, 1e-7 * entries, self.threads(entries), table
-        )
+        entries, held = self.entries(self.ring_nside), self.block_bytes + 300 * nside**2
+        held += _RING_ENTRY_BYTES * self._by_pixel(nside) * bool(self.baseline_s)
+        return job_cost(table + held, 1e-7 * entries, self.threads(entries), table)
+
+    def _error_solves(self, gain_steps: int) -> int:
+        own = self.terms.design_columns + self.terms.fitted * (gain_steps - 1)
+        return own * (self.detectors if self.detectors <= MOST_EXACT_DETECTORS else 6)
 
     def solving_bytes(self, nside: int, gain_steps: int, dense: bool) -> float:
-        terms, amplitudes = self.terms, self.detectors * (gain_steps + self.terms.columns)
-        if self.baseline_s:
-            return self._baseline_bytes(nside, dense) + 48 * amplitudes**2
-        rows = self.amplitudes
-        matrices = 56 * rows * amplitudes + 48 * amplitudes**2 + 4200 * self.baselines
-        matrices += terms.prior * 55_000 * self.baselines + 5000 * terms.columns * self.baselines
-        per_entry = (
-            _TABLE_ENTRY_BYTES + 18 + 4 * terms.columns + 8 * terms.carried + 16 * terms.prior
-        )
-        maps = 12 * (200 if terms.columns else 120) * nside**2
-        return per_entry * self.entries(nside) + maps + matrices + dense * 8 * rows**2
-
-    def _baseline_bytes(self, nside: int, dense: bool) -> float:
-        terms, rows = self.terms, self.short_baselines
-        per_entry = _VALUE_BYTES + 4 * terms.carried
-        per_entry += terms.fitted * (_ENTRY_FIT_BYTES + 4 * terms.columns + 8 * bool(terms.columns))
-        per_row = _BASELINE_BYTES + terms.fitted * _BASELINE_FIT_BYTES + dense * 8 * rows
-        held = per_entry * self.entries(nside) + self.table_bytes(nside)
-        return held + per_row * rows + 12 * 250 * nside**2
+        terms, rows, columns = self.terms, self.amplitudes, self.terms.design_columns
+        in_lanes = terms.fitted and (rows <= MOST_IN_LANES or not self.baseline_s)
+        per_row = (_ROW_BYTES_IN_LANES if in_lanes else _ROW_BYTES) + dense * 8 * rows
+        per_row += terms.fitted * 24 + 12 * columns
+        held = (_VALUE_BYTES + 4 * columns + terms.prior) * self.entries(nside) + per_row * rows
+        maps = 12 * (250 if self.baseline_s or terms.columns else 120) * nside**2
+        unknowns = self.detectors * (gain_steps + columns)
+        matrices = 48 * unknowns**2 + (4200 + 1000 * terms.columns) * self.ring_count
+        return self.table_bytes(nside) + held + maps + matrices
 
     def solving_seconds(self, nside: int, gain_steps: int, dense: bool) -> float:
         terms, rows = self.terms, self.amplitudes
-        if self.baseline_s:
-            solves = 1 + terms.fitted * (2 + 1.5 * self.detectors * (gain_steps + terms.columns))
-            step = 6e-9 * self.entries(nside) + 1e-8 * rows
-            return (solves * _BASELINE_STEPS + dense * rows) * step + dense * rows**3 / 3e10
-        passes = (100 + 5 * self.detectors * (gain_steps + terms.columns)) * (1 + 3 * terms.prior)
-        return 4e-9 * (passes + dense * rows / 4) * self.entries(nside) + dense * rows**3 / 3e10
+        passes = _STEPS * (1 + terms.design_columns + self._error_solves(gain_steps) / 4)
+        step = (8e-9 if terms.prior or self.baseline_s else 4e-9) * self.entries(
+            nside
+        ) + 1e-8 * rows
+        return (passes + 60 + dense * rows / 4) * step + dense * rows**3 / 3e10
 
     def iteration(self, nside: int, gain_steps: int, dense: bool) -> Cost:
         problem = nside, gain_steps, dense
-        amplitudes = self.detectors * (gain_steps + self.terms.columns)
-        disk = 8 * self.baselines * self.terms.per_ring * (8 * amplitudes + 30)
-        if self.baseline_s:
-            disk = 8 * (4 + 4 * self.terms.fitted) * self.short_baselines + 2000 * self.baselines
-        disk += 8 * (144 * nside**2 + 2048 * self.baselines) * bool(self.terms.columns)
+        disk = 8 * (4 + 12 * self.terms.fitted) * self.amplitudes + 2000 * self.ring_count
+        disk += 8 * (144 * nside**2 + 2048 * self.ring_count) * bool(self.terms.columns)
         threads = self.threads(self.entries(nside))
         return job_cost(self.solving_bytes(*problem), self.solving_seconds(*problem), threads, disk)
 
-    def solution(self, nsides: set[int], calibration_nside: int) -> Cost:
+    def solution(self, nsides: set[int], calibration_nside: int, gain_steps: int) -> Cost:
         maps = 8 * self.detectors * 12 * calibration_nside**2
         # The checks may fit a lag and a bandpass on trial, partly in the room that templates have.
         finest, entries = max(nsides), self._by_pixel(max(nsides))
-        memory = (8 if self.terms.columns else 24) * entries + 2 * maps
+        memory = (4 if self.terms.columns else 32) * entries + 2 * maps
         memory += sum(_TABLE_ENTRY_BYTES * self._by_pixel(n) for n in nsides - {finest})
-        if self.baseline_s:
-            # They solve for no short baselines, and read the rings' own entries only to count hits.
-            memory += (_TABLE_ENTRY_BYTES + 18 + 12 * self.terms.columns) * entries
-            memory += 8 * self.entries(finest) + 20 * self.short_baselines + 12 * 250 * finest**2
-        else:
-            memory += self.solving_bytes(finest, 1, False)
         return job_cost(
-            memory,
-            3e-7 * entries,
+            memory + self.solving_bytes(finest, gain_steps, False),
+            3e-7 * entries + self.solving_seconds(finest, gain_steps, False),
             self.threads(entries),
-            maps + 200 * self.baselines + 4 * self.short_baselines,
+            maps + 200 * self.ring_count + 4 * self.short_baselines,
         )
 
     def noise(self, nside: int) -> Cost:
         entries = self.entries(nside)
-        memory = self.solving_bytes(nside, 1, False) + 7000 * self.baselines
+        memory = self.solving_bytes(nside, 1, False) + 7000 * self.ring_count
         seconds = 3e-7 * max(entries, min(5 * entries, 2e7)) + 0.3 * self.detectors
         return job_cost(memory, seconds, self.threads(entries), 4e5 * self.detectors)
 

@@ -6,10 +6,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-import psutil
-
 from polkapix.config.stages import ClusterSettings
 from polkapix.errors import PolkapixError
+from polkapix.planning.machine import local_memory_gb
 from polkapix.planning.tasks import Task
 
 _MEMORY_CURES = {
@@ -21,7 +20,6 @@ _MEMORY_CURES = {
     "linearization": "lower maps.nside, or the solvers' nside",
     "realizations": "lower rings.nside or the later stages'",
 }
-_CONTROL_GROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 @dataclass(frozen=True)
@@ -79,9 +77,3 @@ class Needs:
                 f"{free:.3g} GB are free: make room (see `polkapix clean`), choose another output, "
                 "or lower rings.nside"
             )
-
-
-def local_memory_gb() -> float:
-    total = psutil.virtual_memory().total
-    limit = _CONTROL_GROUP_LIMIT.read_text().strip() if _CONTROL_GROUP_LIMIT.exists() else ""
-    return min(total, int(limit) if limit.isdigit() else total) / 1e9

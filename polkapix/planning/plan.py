@@ -6,11 +6,12 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from polkapix.config.load import parse_config, varied
+from polkapix.config.noise import NoiseShape
 from polkapix.config.schema import Config
 from polkapix.config.stages import CalibrationSettings, RankedMask, SkyModelSettings, Split
 from polkapix.errors import PolkapixError
 from polkapix.limits import MAX_DENSE_SIZE
+from polkapix.loading.configuration import parse_config, varied
 from polkapix.planning import costs
 from polkapix.planning.checked_inputs import Source
 from polkapix.planning.plan_rings import FileRings, RingTasks, SimulatedRings, dump, map_task
@@ -172,11 +173,14 @@ class Plan:
             "robust_weights": destriping.robust_weights,
             "by_horn": destriping.weights == "horn",
         }
-        inputs = {"rings": self.rings, "calibration": None}
+        inputs: dict[str, Any] = {"rings": self.rings, "calibration": None}
         if self.calibrated:
-            inputs["calibration"] = self._sky_inputs("calibration")  # type: ignore[assignment]
-        if destriping.baseline_s and not all(d.sigma for d in self.config.detectors):
-            settings["noise"], inputs["noise"] = self.stage("destriping")["noise"], self.noise  # type: ignore[assignment]
+            inputs["calibration"] = self._sky_inputs("calibration")
+        if not all(d.sigma for d in self.config.detectors):
+            if self.noise:
+                inputs["noise"] = self.noise
+            elif isinstance(destriping.noise, NoiseShape) and not destriping.noise.is_white:
+                settings["noise"] = self.stage("destriping")["noise"]
         cost = self.size.pass_over_rings(_known(calibration.nside) * self.calibrated)
         return Task("first_guess", "gains", settings, inputs, cost)
 
@@ -201,7 +205,8 @@ class Plan:
         iterations, names = self.iterations, self.stage_names
         settings = iterations.settings | self.method("tolerance", "max_iterations")
         nsides = [settings[name]["nside"] for name in names]
-        cost = self.size.solution(set(nsides), nsides[-1] * self.calibrated)
+        steps = self.config.calibration.gain_steps
+        cost = self.size.solution(set(nsides), nsides[-1] * self.calibrated, steps)
         inputs = iterations.inputs | {"iterations": iterations}
         public = ["gains.csv", "convergence.csv", "detectors.csv", "offsets.fits"]
         if self.calibrated:

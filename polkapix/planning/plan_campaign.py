@@ -4,9 +4,11 @@ import math
 from itertools import pairwise
 from typing import Any
 
-from polkapix.config.simulation import NoiseShape
+from polkapix.config.noise import NoiseShape, OwnNoise
 from polkapix.config.stages import Split
 from polkapix.errors import PolkapixError, listing
+from polkapix.model.spectrum import NoiseSpectrum
+from polkapix.montecarlo.noise_match import noise_warnings
 from polkapix.planning import costs
 from polkapix.planning.campaign_costs import GROUP, CampaignCosts
 from polkapix.planning.plan import Plan
@@ -19,14 +21,14 @@ _DRAWS = {"seed", "noise_scale", "spectra", "keep_maps", "keep_offsets", "covari
 _LEAST_S, _MOST_S, _JOBS = 30, 1200, 32
 
 
-def batches(plan: Plan, noise: NoiseShape) -> list[Task]:
+def batches(plan: Plan, noise: NoiseShape | OwnNoise) -> list[Task]:
     """Each realization has a file of its own, named by the campaign and its index alone.
 
     So a batch skips those that an earlier one made, whatever the count and batch size were then.
     """
     wanted, linear = plan.config.monte_carlo, plan.config.monte_carlo.method == "linear"
     names = _STAGES.get(wanted.stage, plan.stage_names)
-    settings, inputs, source = _truth(plan, linear)
+    settings, inputs = _truth(plan, linear)
     stages: dict[str, Any] = {name: plan.stage(name) for name in names}
     stages["maps"] = plan.projection if wanted.makes_maps else None
     stages["splits"] = [dump(split) for split in _splits(plan)]
@@ -41,28 +43,65 @@ def batches(plan: Plan, noise: NoiseShape) -> list[Task]:
     inputs["template_maps"] = plan.template_maps
     cost = CampaignCosts(plan.size, plan.config, names, plan.dense)
     if linear:
-        if (
-            plan.size.baseline_s
-            and len({s["nside"] for s in map(stages.get, [*names, "maps"]) if s}) > 1
-        ):
-            raise PolkapixError(
-                "monte_carlo.method: with short baselines, linear needs one nside for destriping, "
-                "calibration and maps: give them the same, or use full"
-            )
         shared = Task("linearization", wanted.stage, settings, inputs, cost.linearization())
         settings = stages
-        inputs = {
-            n: inputs[n] | {"entries": source.sorted_entries(stages[n]["nside"])} for n in names
-        }
-        inputs["linearization"] = shared
-    shape = {"alpha": 0} if noise.is_white else dump(noise)
-    settings = settings | dump(wanted, include=_DRAWS) | {"noise": shape, "linear": linear}
+        inputs = {name: inputs[name] for name in names} | {"linearization": shared}
+    if noise.label == "measured":
+        inputs = inputs | {"noise": measured_noise(plan)}
+    settings = settings | dump(wanted, include=_DRAWS) | {"linear": linear}
+    settings["noise"] = _spectra(plan, noise)
     campaign, tasks = Task("campaign", noise.label, settings, inputs), []
     for first, last in _ranges(plan, cost, GROUP if linear else 1):
         own = settings | {"campaign": campaign.path, "range": [first, last]}
         needs = cost.realizations(first, last)
         tasks.append(Task("realizations", f"{noise.label}_{first}", own, inputs, needs))
     return tasks
+
+
+def measured_noise(plan: Plan) -> Task:
+    """The run's own measurement, or else the one that it would make for a prior."""
+    method = plan.config.calibration.method.replace("per_detector", "joint")
+    changes = {"destriping": {"noise": "measured"}, "calibration": {"method": method}}
+    task = plan.noise or plan.variation(**changes).noise
+    assert task is not None
+    return task
+
+
+def _spectra(plan: Plan, noise: NoiseShape | OwnNoise) -> str | list[dict[str, Any]]:
+    """`measured`, or else the keys of one spectrum for all detectors, or of one for each."""
+    if isinstance(noise, NoiseShape):
+        shapes = [noise]
+    elif noise.label == "measured":
+        return noise.label
+    elif simulation := plan.config.simulation:
+        entries = (simulation.focal_plane[d.name] for d in plan.config.detectors)
+        shapes = [entry.noise or simulation.noise.shape for entry in entries]
+    else:
+        raise PolkapixError("monte_carlo.noise: only a simulation has `simulated`: give measured")
+    return [{"alpha": 0} if shape.is_white else dump(shape) for shape in shapes]
+
+
+def _given_models(plan: Plan) -> dict[str, Any]:
+    """The keys of each model's spectra; none if the campaign cannot contradict the run's noise."""
+    wanted = plan.config.monte_carlo
+    models = {noise.label: _spectra(plan, noise) for noise in wanted.noise or []}
+    return models if wanted.realizations and wanted.noise_scale and "measured" not in models else {}
+
+
+def _known_noise(plan: Plan) -> tuple[str, Any] | None:
+    """The run's noise, and where it comes from, if that is known before it is measured."""
+    if plan.config.simulation:
+        return "simulated", _spectra(plan, OwnNoise("simulated"))
+    prior = plan.config.destriping.noise
+    return ("given", _spectra(plan, prior)) if isinstance(prior, NoiseShape) else None
+
+
+def campaign_warnings(plan: Plan) -> list[str]:
+    if not ((models := _given_models(plan)) and (known := _known_noise(plan))):
+        return []
+    drawn = {label: [NoiseSpectrum(**keys) for keys in own] for label, own in models.items()}
+    actual = [NoiseSpectrum(**keys) for keys in known[1]]
+    return noise_warnings(drawn, [d.name for d in plan.config.detectors], actual, known[0])
 
 
 def _ranges(plan: Plan, cost: CampaignCosts, group: int) -> list[tuple[int, int]]:
@@ -84,11 +123,11 @@ def _splits(plan: Plan) -> list[Split]:
     return [s for s in plan.config.maps.splits if s.name in plan.config.monte_carlo.splits]
 
 
-def _truth(plan: Plan, linear: bool) -> tuple[dict[str, Any], dict[str, Any], Plan]:
-    """What gives noiseless rings, their gains and their white noise; and whose rings these are."""
+def _truth(plan: Plan, linear: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What gives noiseless rings, their gains and their white noise."""
     if not isinstance(plan.origin, SimulatedRings):
         inputs = {"rings": plan.rings, "solution": plan.solution, "map": _solved_sky(plan)}
-        return plan.detectors("gain"), inputs, plan
+        return plan.detectors("gain"), inputs
     simulated = [plan.origin.simulated(detector) for detector in plan.config.detectors]
     if silent := [detector.name for detector in simulated if not detector.sigma]:
         raise PolkapixError(
@@ -102,9 +141,8 @@ def _truth(plan: Plan, linear: bool) -> tuple[dict[str, Any], dict[str, Any], Pl
     }
     if linear and _follows_from_sky(plan):
         skies = [plan.origin.sky(detector.name) for detector in simulated]
-        return settings, {"rings": plan.rings, "skies": skies}, plan
-    source = plan.variation(simulation=quiet)
-    return settings, {"rings": source.rings}, source
+        return settings, {"rings": plan.rings, "skies": skies}
+    return settings, {"rings": plan.variation(simulation=quiet).rings}
 
 
 def _follows_from_sky(plan: Plan) -> bool:
@@ -145,11 +183,13 @@ def campaign_products(plan: Plan) -> Task | None:
         names += [f"map_covariance_{noise}.fits"] if rows else []
         names += [f"maps/{noise}/{name}_#.fits" for name in maps if wanted.keep_maps]
     splits = {split.name: plan.split(split) for split in _splits(plan)}
+    models = _given_models(plan)
+    measured = plan.noise if models and not _known_noise(plan) else None
     return Task(
         "monte_carlo",
         "products",
-        plan.detectors() | {"convention": plan.config.maps.convention},
-        {"batches": inputs, "rings": plan.rings, "splits": splits},
+        plan.detectors() | {"convention": plan.config.maps.convention, "models": models},
+        {"batches": inputs, "rings": plan.rings, "splits": splits, "noise": measured},
         cost,
         public=[f"monte_carlo/{name}" for name in names],
     )

@@ -4,15 +4,15 @@ from collections.abc import Iterable
 from typing import Any
 
 from polkapix.config.frequencies import frequency_warnings
-from polkapix.config.load import config_text
-from polkapix.config.unused import unused_settings
 from polkapix.errors import PolkapixError
 from polkapix.jobs.code import stage_digest
 from polkapix.jobs.ownership import CONFIG, PROVENANCE
 from polkapix.jobs.trees import leaves
+from polkapix.loading.configuration import config_text
+from polkapix.loading.unused import unused_settings
 from polkapix.planning import costs
 from polkapix.planning.plan import Plan
-from polkapix.planning.plan_campaign import batches, campaign_products
+from polkapix.planning.plan_campaign import batches, campaign_products, campaign_warnings
 from polkapix.planning.plan_rings import SimulatedRings, dump
 from polkapix.planning.tasks import Task, fingerprint
 from polkapix.readers.finding import source_warnings
@@ -63,6 +63,7 @@ def publication(plan: Plan, studies: Iterable[Task]) -> Task:
     settings: dict[str, Any] = {
         "config": config_text(config),
         "warnings": warnings(plan),
+        "shared_splits": [split.name for split in config.maps.splits if split.offsets == "shared"],
         "version": __version__,
     }
     truth, timelines = {}, []
@@ -107,7 +108,7 @@ def warnings(plan: Plan) -> list[str]:
     config = plan.config
     found = source_warnings(config.timelines) if config.timelines else []
     found += [warning for source in plan.sources for warning in source.warnings]
-    found += [*unused_settings(config), *frequency_warnings(config)]
+    found += [*unused_settings(config), *frequency_warnings(config), *campaign_warnings(plan)]
     if (
         not plan.calibrated
         and config.dipole != "none"

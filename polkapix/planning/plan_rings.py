@@ -1,8 +1,9 @@
 """The tasks that lead from a simulation, or from the user's files, to rings."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import chain, groupby, islice
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -18,8 +19,9 @@ from polkapix.planning.tasks import Task, fingerprint
 from polkapix.readers.finding import side_files
 from polkapix.rings.stretches import Pace
 
-# A range of simulated rings holds no more than this for each detector.
+# A range of simulated rings, or a run of files, holds no more than this for each detector.
 _RANGE_SAMPLES, _RANGE_ENTRIES, _FILE_SAMPLES = 2.5e8, 6e6, 4e6
+_MOST_FILE_TASKS = 2**14
 _FINEST_TEMPLATE_NSIDE = 512
 
 # Each detector's tasks, in time order.
@@ -44,47 +46,86 @@ def _map_cost(file: MapFile) -> costs.Cost:
 
 
 class FileRings:
-    """A task for each file and detector, so that adding either leaves the others' rings alone."""
+    """A task for each file and detector, so that adding either leaves the others' rings alone.
+
+    Where that would make very many, a task takes a run of successive files.
+    """
 
     def __init__(self, config: Config, sources: Sequence[Source]) -> None:
         assert config.timelines is not None
         self.config, self.sources, self._settings = config, sources, config.timelines
+        self._holding: dict[str, list[Source]] = {d.name: [] for d in config.detectors}
+        for source in sources:
+            for name in self._holding if source.detectors is None else source.detectors:
+                self._holding[name].append(source)
+        fullest = max(self._holding.values(), key=lambda own: sum(each.rings for each in own))
         self.size = Size(
             len(config.detectors),
-            max(sum(source.rings for source in sources), 1),
-            len(config.detectors) * sum(source.samples for source in sources),
+            max(sum(source.rings for source in fullest), 1),
+            sum(source.samples for own in self._holding.values() for source in own),
             config.rings.nside,
             config.cluster.max_threads,
-            pace=_joint_pace([Pace(*source.pace) for source in sources]),
+            pace=_joint_pace([Pace(*source.pace) for source in fullest]),
             baseline_s=config.destriping.baseline_s or 0,
         )
         self._side_files = [fingerprint(path) for path in side_files(config.timelines)]
 
     def tasks(self, half: int | None = None, middles: Task | None = None) -> RingTasks:
-        common, reading = ring_settings(self.config, half), dump(self._settings)
-        tasks: RingTasks = {}
-        for group in made_together(self.config):
-            made = [self._task(group, source, common, reading, middles) for source in self.sources]
-            tasks |= {detector.name: made for detector in group}
-        return batched({d.name: tasks[d.name] for d in self.config.detectors})
+        common = ring_settings(self.config, half) | {"columns": self.config.timeline_columns}
+        reading, groups = dump(self._settings), made_together(self.config)
+        tasks: RingTasks = {name: [] for name in self._holding}
+        for group in groups:
+            keys = {"name", "angle_deg", "frequency_ghz"}
+            detectors = {d.name: dump(d, include=keys) for d in group}
+            for run in self._runs(list(detectors)):
+                task = self._task(run, detectors, common, reading, middles)
+                for name in run:
+                    tasks[name].append(task)
+        return batched(tasks)
+
+    @cached_property
+    def _run_length(self) -> int:
+        """A power of two, so that a file added at the end seldom changes any task but the last."""
+        pairs, size = max(sum(map(len, self._holding.values())), 1), self.size
+        parts = max(
+            size.samples / _RANGE_SAMPLES, size.entries(size.ring_nside) / _RANGE_ENTRIES, 1
+        )
+        wanted, most = math.log2(pairs / _MOST_FILE_TASKS), math.log2(pairs / parts)
+        return 2 ** max(min(math.ceil(wanted), math.floor(most)), 0)
+
+    def _runs(self, names: list[str]) -> Iterator[dict[str, list[Source]]]:
+        """By detector, sources of the same times. A horn's detectors may be in different files."""
+        stretches: dict[tuple[float, ...], dict[str, Source]] = {}
+        for name in names:
+            for index, source in enumerate(self._holding[name]):
+                stretches.setdefault(tuple(source.span or [index]), {})[name] = source
+        in_order = (stretches[span] for span in sorted(stretches))
+        for present, alike in groupby(in_order, key=tuple):
+            while run := list(islice(alike, self._run_length)):
+                yield {name: [stretch[name] for stretch in run] for name in present}
 
     def _task(
         self,
-        group: list[DetectorSettings],
-        source: Source,
+        run: dict[str, list[Source]],
+        detectors: dict[str, dict[str, Any]],
         common: dict[str, Any],
         reading: dict[str, Any],
         middles: Task | None,
     ) -> Task:
-        paths = [file["path"] for file in source.files]
-        settings = common | {
-            "timelines": reading | {"files": paths[:1], "pointing_files": paths[1:] or None},
-            "detectors": [dump(d, include={"name", "angle_deg", "frequency_ghz"}) for d in group],
-            "columns": self.config.timeline_columns,
+        paths = {
+            name: [[file["path"] for file in source.files] for source in own]
+            for name, own in run.items()
         }
-        cost = self.size.ring_making(len(group) * source.samples / self.size.samples)
-        label, files = f"{group[0].name}_{Path(paths[0]).stem}", source.files + self._side_files
-        return Task("rings", label, settings, {"middles": middles}, cost, files)
+        name, (first, *_) = next(iter(paths.items()))
+        settings = common | {
+            "timelines": reading | {"files": first[:1], "pointing_files": first[1:] or None},
+            "detectors": [detectors[name] | {"sources": own} for name, own in paths.items()],
+        }
+        sources = list(chain(*run.values()))
+        files = {file["path"]: file for source in sources for file in source.files}
+        cost = self.size.ring_making(sum(source.samples for source in sources) / self.size.samples)
+        label, inputs = f"{name}_{Path(first[0]).stem}", {"middles": middles}
+        return Task("rings", label, settings, inputs, cost, [*files.values(), *self._side_files])
 
 
 def _joint_pace(paces: list[Pace]) -> Pace:
@@ -147,7 +188,7 @@ class SimulatedRings:
                     f"{horn[0].name}_{first}",
                     common | {"range": [first, last]},
                     {"skies": [sky], "components": [self._bandpass(horn)], "middles": middles},
-                    size.ring_making(len(horn) * (last - first) / size.baselines, self._sky_nside),
+                    size.ring_making(len(horn) * (last - first) / size.ring_count, self._sky_nside),
                 )
                 for first, last in ranges
             ]
@@ -254,7 +295,7 @@ class SimulatedRings:
             ],
             "columns": [],
         }
-        cost = self.size.ring_making(len(group) * (last - first) / self.size.baselines)
+        cost = self.size.ring_making(len(group) * (last - first) / self.size.ring_count)
         inputs = {"timeline": file, "middles": middles}
         return Task("rings", f"{group[0].name}_{first}", settings, inputs, cost)
 

@@ -40,8 +40,17 @@ class Run:
     def ask_for(self, studies: Iterable[str]) -> None:
         if added := set(studies) - self.studies:
             self.studies |= added
-            for planned in ("final", "tasks", "products"):
-                vars(self).pop(planned, None)
+            self._forget("final", "tasks", "products")
+
+    def check_inputs_anew(self) -> None:
+        """For files that may have changed, though their sizes and times have not."""
+        if self.inputs.record.exists():
+            self.inputs.record.unlink()
+            self._forget("inputs", "plan", "final", "tasks", "products")
+
+    def _forget(self, *planned: str) -> None:
+        for name in planned:
+            vars(self).pop(name, None)
 
     @cached_property
     def inputs(self) -> CheckedInputs:
@@ -134,6 +143,12 @@ class Run:
                 )
         self.earlier.require_free(self.results())
 
+    def require_feasible(self) -> None:
+        """It may read samples, so a run that has nothing to do leaves it out."""
+        from polkapix.planning.feasibility import require_feasible
+
+        require_feasible(self.config, self.inputs.sources)
+
     def changes(self) -> list[str]:
         """What this run redoes or withdraws that its user may not expect."""
         found, record, code = [], self.earlier.record, self.final.settings["code"]
@@ -171,6 +186,7 @@ class Run:
         for partial in list(self._partial_files()):
             remove(partial)
         if not self.is_up_to_date:
+            self.require_feasible()
             self.needs.require_fit(self.config.cluster, on_this_machine)
         try:
             self.inputs.remember()

@@ -82,6 +82,14 @@ class Task:
         suffix = BATCH_SUFFIX if self.parts else SUFFIXES.get(self.stage, "")
         return f"{self.stage}/{self.name}{suffix}"
 
+    @property
+    def undeclared_outputs(self) -> list[str]:
+        """The files that a batch makes, unless they exist."""
+        if self.stage == "realizations":
+            campaign = self.settings["campaign"]
+            return [f"{campaign}/{index:06d}.arrays" for index in range(*self.settings["range"])]
+        return [part.path for part in self.parts]
+
     @cached_property
     def prerequisites(self) -> dict[str, list["Task"]]:
         """By role, the tasks whose jobs come first: for an input that is a part, its batch."""

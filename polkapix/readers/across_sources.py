@@ -1,6 +1,6 @@
 """What is wrong with the sources taken together, and what deserves a warning."""
 
-from collections.abc import Iterator, Mapping
+from bisect import bisect_right
 from dataclasses import replace
 from itertools import pairwise
 
@@ -9,26 +9,23 @@ from polkapix.errors import PolkapixError, listing
 from polkapix.limits import MAX_RINGS
 from polkapix.readers.clock import check_same_scale, mjd_text
 from polkapix.readers.probe import Probe, SourceSummary
-from polkapix.units import same_band, same_unit
+from polkapix.units import same_unit
+
+# Detectors that are in the same files, and those files in time order.
+_Block = tuple[list[str], list[Probe]]
 
 
-def check_together(settings: TimelineFiles, probes: list[Probe], detectors: list[str]) -> None:
+def checked_together(settings: TimelineFiles, probes: list[Probe]) -> list[SourceSummary]:
     """`probes` are in time order."""
-    for name in detectors:
-        if all(name in probe.missing for probe in probes):
-            raise probes[0].missing[name]
+    blocks = _blocks(probes)
     _check_units(probes)
-    _check_succession(probes)
-    _check_ring_count(settings, probes)
-
-
-def summaries(
-    settings: TimelineFiles, probes: list[Probe], frequencies: Mapping[str, float | None] | None
-) -> list[SourceSummary]:
-    for probe in probes:
-        probe.warnings.extend(_gap_warnings(probe))
-        if frequencies is not None and settings.dipole != "none":
-            probe.warnings.extend(_frequency_warnings(probe.frequencies, frequencies))
+    for earlier, later in pairwise(probe for probe in probes if probe.clock.scale):
+        check_same_scale(later.path, later.clock, earlier.path, earlier.clock)
+    for _, own in blocks or [([], probes)]:
+        _check_succession(own)
+        _check_plate_start(own)
+        _check_ring_count(settings, own)
+    _warn_of_gaps(probes, blocks)
     if settings.ring_flag_bits and not any(probe.has_repointing for probe in probes):
         for probe in probes:
             probe.warnings.append(
@@ -38,26 +35,45 @@ def summaries(
     return _each_warning_once(probes)
 
 
-def _gap_warnings(probe: Probe) -> Iterator[str]:
-    for name in probe.missing:
-        yield f"detector {name} is missing, so its data have a gap: check that this is meant"
+def _blocks(probes: list[Probe]) -> list[_Block]:
+    places: dict[str, list[int]] = {}
+    for index, probe in enumerate(probes):
+        for name in probe.summary.detectors:
+            places.setdefault(name, []).append(index)
+    blocks: dict[tuple[int, ...], list[str]] = {}
+    for name, indices in places.items():
+        blocks.setdefault(tuple(indices), []).append(name)
+    return [(names, [probes[i] for i in indices]) for indices, names in blocks.items()]
 
 
-def _frequency_warnings(
-    stated: dict[str, float], configured: Mapping[str, float | None]
-) -> Iterator[str]:
-    left_out = [name for name in stated if configured.get(name) is None]
-    for ghz in dict.fromkeys(stated[name] for name in left_out):
-        yield (
-            f"the frequency of {listing(name for name in left_out if stated[name] == ghz)} is "
-            f"stated as {ghz:g} GHz, but the configuration has none, so the dipole is taken as "
-            f"thermodynamic: give frequency_ghz: {ghz:g}, unless the data were simulated that way"
+def _warn_of_gaps(probes: list[Probe], blocks: list[_Block]) -> None:
+    """A file that lacks a detector is no gap if another file has it at that time."""
+    middles = [(probe.summary.start + probe.summary.stop) / 2 for probe in probes]
+    names: list[str] = []
+    places: set[int] = set()
+    for block, own in blocks:
+        starts, stops = [p.summary.start for p in own], [p.summary.stop for p in own]
+        latest = (bisect_right(starts, middle) - 1 for middle in middles)
+        if gaps := [i for i, k in enumerate(latest) if k < 0 or stops[k] < middles[i]]:
+            names += block
+            places.update(gaps)
+    who = f"detector {names[0]} is" if len(names) == 1 else f"detectors {listing(names, 6)} are"
+    for index in places:
+        probes[index].warnings.append(
+            f"{who} missing, so the data have a gap: check that this is meant"
         )
-    for name, ghz in stated.items():
-        if (given := configured.get(name)) and not same_band(given, ghz):
-            yield (
-                f"the frequency of {name} is stated as {ghz:g} GHz, but its frequency_ghz is "
-                f"{given:g}: correct the one that is wrong"
+
+
+def _check_plate_start(probes: list[Probe]) -> None:
+    """Successive ranks may have shared out one observation, or have made one each."""
+    for earlier, later in pairwise(probes):
+        rank, observation = later.block
+        if earlier.plate_may_run_on and earlier.block == (rank - 1, observation):
+            raise PolkapixError(
+                f"{later.path}: does not say whether its half-wave plate runs on from "
+                f"{earlier.path} or starts anew. Set timelines.hwp_start to file if litebird_sim's "
+                "n_blocks_time was 1, or to scan if it cut one observation into blocks of time. "
+                "For several observations in such blocks, use write_full_pointings=True"
             )
 
 
@@ -99,8 +115,6 @@ def _check_succession(probes: list[Probe]) -> None:
                 f"{mjd_text(earlier.summary.stop)}, and the second starts at "
                 f"{mjd_text(later.summary.start)}: leave one out, or correct their time origins"
             )
-    for earlier, later in pairwise(probe for probe in probes if probe.clock.scale):
-        check_same_scale(later.path, later.clock, earlier.path, earlier.clock)
     ranges = [(probe.path, *probe.ring_range) for probe in probes if probe.ring_range]
     for (earlier_path, _, last), (path, first, _) in pairwise(ranges):
         if first < last:

@@ -2,7 +2,8 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,10 @@ import numpy as np
 from polkapix.errors import PolkapixError, listing
 from polkapix.formats.tables import position_of
 from polkapix.readers.clock import Clock
+from polkapix.readers.statements import Stated
+from polkapix.units import kelvin_per_unit, same_unit
 
 _PLATE_NAME = re.compile(r"hwp(?!.*temp)|half.?wave|plate.?(ang|pos|phase)", re.IGNORECASE)
-
-
-class MissingDetectorError(PolkapixError):
-    """A source lacks a detector, which is only a gap if another source has it."""
 
 
 class Column(NamedTuple):
@@ -23,6 +22,28 @@ class Column(NamedTuple):
 
     unit: str
     read: Callable[[slice], np.ndarray]
+
+
+def summed(where: str, parts: Mapping[str, Column]) -> Column:
+    """The components of a signal, in the unit of the first."""
+    (first_name, first), *rest = parts.items()
+    scales = []
+    for name, part in rest:
+        own, wanted = kelvin_per_unit(part.unit), kelvin_per_unit(first.unit)
+        if not (own and wanted) and not same_unit(part.unit, first.unit):
+            raise PolkapixError(
+                f"{where}: {name} is in {part.unit!r} and {first_name} in {first.unit!r}, so they "
+                "cannot be added: convert one, or correct timelines.signal_field"
+            )
+        scales.append(own / wanted if own and wanted else 1.0)
+
+    def read(rows: slice) -> np.ndarray:
+        total = first.read(rows).astype(np.float64)
+        for (_, part), scale in zip(rest, scales, strict=True):
+            total += np.multiply(part.read(rows), scale, dtype=np.float64)
+        return total
+
+    return Column(first.unit, read) if rest else first
 
 
 class Samples(NamedTuple):
@@ -58,7 +79,6 @@ class Stream(ABC):
 
     frame: str
     unit: str
-    frequency_ghz: float | None = None
     warnings: tuple[str, ...] = ()
 
     @abstractmethod
@@ -70,9 +90,10 @@ class Stream(ABC):
 
 
 class Adapter(ABC):
-    """An open source. Times are seconds since J2000."""
+    """An open source. Times are seconds since J2000, and `names` are its detectors'."""
 
     path: str
+    names: list[str]
     samples: int
     clock: Clock
 
@@ -83,7 +104,27 @@ class Adapter(ABC):
     def stream(self, detector: str, angle: float | None) -> Stream: ...
 
     @abstractmethod
+    def stated(self, detector: str) -> Stated: ...
+
+    @abstractmethod
     def shared_flags(self, rows: slice) -> np.ndarray: ...
+
+    def holds(self, detector: str) -> bool:
+        return detector.casefold() in self._folded_names
+
+    @cached_property
+    def _folded_names(self) -> set[str]:
+        return {name.casefold() for name in self.names}
+
+    @property
+    def block(self) -> tuple[int, int]:
+        """The rank of the process that wrote it, and its number among that process's files."""
+        return 0, 0
+
+    @property
+    def plate_may_run_on(self) -> bool:
+        """Whether the plate's angle in the next file hangs on a fact that no file states."""
+        return False
 
     def check_signal_is_named(self, columns: Sequence[str]) -> None:  # noqa: B027
         """Refuse a source in which more than the further `columns` could be the signal."""
@@ -107,7 +148,7 @@ class Adapter(ABC):
 
 def detector_position(where: str, name: str, present: list[str]) -> int:
     if (index := position_of(name, present, where, "detector")) is None:
-        raise MissingDetectorError(
+        raise PolkapixError(
             f"{where}: no detector {name} (present: {listing(present, 40) or 'none'}): "
             "correct the detector's name, or leave it out"
         )

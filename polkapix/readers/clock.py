@@ -16,9 +16,9 @@ from polkapix.sphere.ephemeris import DAY_S, J2000_MJD, seconds_since_j2000
 from polkapix.units import SECONDS
 
 UNIX_ORIGIN_MJD = 40587.0
-_JD_OF_MJD_ZERO = 2400000.5
-_DAY_COUNTS = {"MJD": 0.0, "JD": -_JD_OF_MJD_ZERO}
-_MJD_ZERO = datetime(1858, 11, 17)
+JD_OF_MJD_ZERO = 2400000.5
+_DAY_COUNTS = {"MJD": 0.0, "JD": -JD_OF_MJD_ZERO}
+MJD_ZERO = datetime(1858, 11, 17)
 _ORIGIN_KEYWORDS = re.compile(r"M?JDREF[IF]?|DATEREF|TIMEZERO")
 _DATE = re.compile(
     r"(\d{4})[-/](\d\d?)[-/](\d\d?)(?:[TZ ]+(\d\d?):(\d\d)(?::(\d\d\.?\d*))?)?"
@@ -144,12 +144,12 @@ def _mjd_of_date(text: str) -> float | None:
         year, month, day, hour, minute = (int(part or 0) for part in match.groups()[:5])
         with suppress(ValueError):
             date = datetime(year, month, day, hour, minute)
-            return (date - _MJD_ZERO) / timedelta(days=1) + float(match[6] or 0) / DAY_S
+            return (date - MJD_ZERO) / timedelta(days=1) + float(match[6] or 0) / DAY_S
     return None
 
 
 def _reference_day(table: Table) -> float | None:
-    for name, zero in (("MJDREF", 0.0), ("JDREF", _JD_OF_MJD_ZERO)):
+    for name, zero in (("MJDREF", 0.0), ("JDREF", JD_OF_MJD_ZERO)):
         if f"{name}I" in table.header:
             return _number(table, f"{name}I") - zero + _number(table, f"{name}F")
         if name in table.header:

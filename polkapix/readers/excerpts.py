@@ -1,15 +1,14 @@
 """Short stretches of a source's samples, for the checks that need more than a few rows."""
 
 from collections.abc import Mapping
-from contextlib import suppress
-from itertools import islice
 
 import numpy as np
 
-from polkapix.checks.plate import PROBE_SAMPLES, PlateSearch
-from polkapix.readers.adapter import Adapter, MissingDetectorError, Samples, Stream, joined_samples
+from polkapix.checks.plate import PROBE_SAMPLES, PlateSearch, turns_fast
+from polkapix.checks.plate_angle import AngleSearch
+from polkapix.readers.adapter import Adapter, Samples, Stream, joined_samples
 
-_PARTNERS_TRIED = 4
+_PARTNERS_TRIED, _ANGLE_SAMPLES = 4, 1 << 20
 
 
 class Excerpts:
@@ -20,11 +19,11 @@ class Excerpts:
 
     def __init__(self, adapter: Adapter, detectors: Mapping[str, float | None], turn: int) -> None:
         """`turn` chooses among the detectors."""
-        names, streams = list(detectors), []
-        names = names[turn % len(names) :] + names[: turn % len(names)]
-        for name in dict.fromkeys([*islice(names, _PARTNERS_TRIED), names[-1]]):
-            with suppress(MissingDetectorError):
-                streams.append(adapter.stream(name, detectors[name]))
+        names = [name for name in detectors if adapter.holds(name)]
+        first = turn % max(len(names), 1)
+        names = names[first:] + names[:first]
+        tried = dict.fromkeys(names[:_PARTNERS_TRIED] + names[-1:])
+        streams = [adapter.stream(name, detectors[name]) for name in tried]
         self.stream = streams[0] if streams else None
         self.middle = slice(adapter.samples // 2, adapter.samples // 2 + 2 * PROBE_SAMPLES)
         self.partner = _partner(streams, self.middle)
@@ -64,7 +63,7 @@ def search_for_plate(
     sources: int,
 ) -> None:
     """Add this source's share of the pieces. It is number `turn` of that many."""
-    if not detectors or (excerpts := Excerpts(adapter, detectors, turn)).stream is None:
+    if (excerpts := Excerpts(adapter, detectors, turn)).stream is None:
         return
     probe = excerpts.stream.read(excerpts.middle)
     if probe.hwp_angle is not None or not search.applies_to(adapter.times(excerpts.middle), probe):
@@ -75,3 +74,17 @@ def search_for_plate(
         time = np.concatenate([adapter.times(rows) for rows in pieces])
         samples = joined_samples([excerpts.read(rows) for rows in pieces])
         search.add(time, samples, size * np.arange(len(pieces)))
+
+
+def try_plate_angles(
+    search: AngleSearch, adapter: Adapter, detectors: Mapping[str, float | None], sources: int
+) -> None:
+    """Add this source's share of the samples, if ψ turns as a plate would turn it."""
+    if (excerpts := Excerpts(adapter, detectors, 0)).stream is None:
+        return
+
+    def seen(own: Samples) -> Samples:
+        return own if own.hwp_angle is None else own._replace(psi=own.psi + 2 * own.hwp_angle)
+
+    if turns_fast(adapter.times(excerpts.middle), seen(excerpts.stream.read(excerpts.middle))):
+        search.add(seen(excerpts.read(slice(0, min(_ANGLE_SAMPLES // sources, adapter.samples)))))

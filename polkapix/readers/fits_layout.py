@@ -1,5 +1,6 @@
 """Timelines in FITS tables under any names: the `fits` format, and the base of the others."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -8,14 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from polkapix.config.inputs import ColumnNames, HduNames, TimelineFiles
-from polkapix.errors import PolkapixError, listing
+from polkapix.errors import PolkapixError, listing, prefixed
 from polkapix.formats.facts import agreed_convention, agreed_frame, agreed_unit, stated_frequency
 from polkapix.formats.fits_files import open_fits
 from polkapix.formats.tables import FitsTable, fits_tables, position_of, required_position
 from polkapix.readers.adapter import (
     Adapter,
     Column,
-    MissingDetectorError,
     Samples,
     StoredVelocity,
     Stream,
@@ -25,7 +25,9 @@ from polkapix.readers.adapter import (
     undeclared_plate,
 )
 from polkapix.readers.clock import check_same_scale, column_clock, same_origin_keywords
+from polkapix.readers.statements import Stated
 from polkapix.readers.velocities import km_s_columns
+from polkapix.timelines.precision import check_angle_precision, check_time_precision
 from polkapix.units import RADIANS, standard_name
 
 _DETECTOR = "{detector}"
@@ -52,9 +54,28 @@ class TableFile:
     def __init__(self, path: str, tables: list[FitsTable]) -> None:
         self.path, self._tables = path, tables
         self._names = [table.name for table in tables]
+        self._folded_names = {name.casefold() for name in self._names}
 
     def table(self, name: str, cure: str) -> FitsTable:
         return self._tables[required_position(name, self._names, self.path, "HDU", cure)]
+
+    def detectors(self, template: str, column: str) -> list[str]:
+        """The names that can stand for {detector} in the names of a table and of its column."""
+        found = []
+        for table in self._tables:
+            if _DETECTOR in template:
+                names = _fillings(template, [table.name])
+                found += [name for name in names if table.has(column.replace(_DETECTOR, name))]
+            elif table.name.casefold() == template.casefold():
+                found += _fillings(column, table.names)
+        return found
+
+    def holds(self, template: str, detector: str, column: str) -> bool:
+        """What is named for no detector is left to be asked for, and named if it is missing."""
+        if _DETECTOR in template:
+            return template.replace(_DETECTOR, detector).casefold() in self._folded_names
+        own = column.replace(_DETECTOR, detector)
+        return own == column or self.table(template, "correct timelines.hdus").has(own)
 
     def detector_table(self, template: str, detector: str, column: str) -> FitsTable:
         name = template.replace(_DETECTOR, detector)
@@ -64,11 +85,18 @@ class TableFile:
             detector_position(self.path, name, present)
         table = self.table(name, "correct timelines.hdus")
         if _DETECTOR not in template and _DETECTOR in column and not table.has(own):
-            raise MissingDetectorError(
+            raise PolkapixError(
                 f"{table.where}: no column {own} (present: {listing(table.names, 40)}): "
                 "correct the detector's name or timelines.columns, or leave the detector out"
             )
         return table
+
+
+def _fillings(template: str, names: list[str]) -> list[str]:
+    if _DETECTOR not in template:
+        return []
+    pattern = "(.+)".join(map(re.escape, template.split(_DETECTOR)))
+    return [match[1] for name in names if (match := re.fullmatch(pattern, name, re.IGNORECASE))]
 
 
 @contextmanager
@@ -114,7 +142,10 @@ class FitsAdapter(Adapter):
         return "check timelines.format; format: fits takes your own names"
 
     def times(self, rows: slice) -> np.ndarray:
-        return self.clock.seconds(self.time_table.scalars([self.layout.columns.time], rows)[0])
+        (stored,) = self.time_table.scalars([self.layout.columns.time], rows)
+        with prefixed(self.path):
+            check_time_precision(stored)
+        return self.clock.seconds(stored)
 
     def shared_flags(self, rows: slice) -> np.ndarray:
         name = str(self.layout.columns.shared_flag)
@@ -169,6 +200,22 @@ class FitsAdapter(Adapter):
             ),
         )
 
+    @cached_property
+    def names(self) -> list[str]:  # type: ignore[override]
+        return self.signals.detectors(self.layout.hdus.signal, self.layout.columns.signal)
+
+    def holds(self, detector: str) -> bool:
+        hdus, columns = self.layout.hdus, self.layout.columns
+        return self.signals.holds(hdus.signal, detector, columns.signal) and self.pointings.holds(
+            hdus.pointing or hdus.signal, detector, columns.latitude or columns.theta
+        )
+
+    def stated(self, detector: str) -> Stated:
+        column = self.layout.columns.signal
+        table = self.signals.detector_table(self.layout.hdus.signal, detector, column)
+        unit = table.unit(column.replace(_DETECTOR, detector))
+        return Stated(unit, frequency_ghz=stated_frequency(table.header))
+
     def stream(self, detector: str, angle: float | None) -> Stream:
         return _FitsStream(self, detector, angle)
 
@@ -209,7 +256,6 @@ class _FitsStream(Stream):
         )
         self._psi_sign = -1.0 if convention == "iau" else 1.0
         self.unit = signals.unit(self._signal_names[0])
-        self.frequency_ghz = stated_frequency(signals.header)
         self._angle = 0.0 if layout.psi_includes_angle else angle
         if self._angle is None:
             raise PolkapixError(
@@ -249,8 +295,16 @@ class _FitsStream(Stream):
             )
         scale, sign = self._radians_per_unit(table, own), self._psi_sign
         return Column(
-            "rad", lambda rows: sign * (scale * table.scalars([own], rows)[0].astype(float) - angle)
+            "rad",
+            lambda rows: (
+                sign * (self._in_radians(own, table.scalars([own], rows)[0], scale) - angle)
+            ),
         )
+
+    def _in_radians(self, name: str, stored: np.ndarray, scale: float) -> np.ndarray:
+        with prefixed(self._adapter.path):
+            check_angle_precision(name, stored, scale)
+        return np.multiply(stored, scale, dtype=np.float64)
 
     def _column(self, table: FitsTable, key: str) -> str:
         name = getattr(self._adapter.layout.columns, key).replace(_DETECTOR, self._detector)
@@ -289,10 +343,7 @@ class _FitsStream(Stream):
         else:
             stored = self._pointing.scalars(self._angle_names, rows)
             stored += self._signals.scalars(self._signal_names, rows)
-        theta, phi, psi = (
-            np.multiply(values, scale, dtype=np.float64)
-            for values, scale in zip(stored[:3], self._radians, strict=True)
-        )
+        theta, phi, psi = map(self._in_radians, self._angle_names, stored, self._radians)
         if columns.latitude:
             theta = np.pi / 2 - theta
         # In single precision, π rounds to a little more than π.

@@ -3,12 +3,16 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import h5py
 
 from polkapix.errors import PolkapixError, listing
 from polkapix.formats.fits_files import first_bytes
+
+# Every file repeats the description of its detectors, which can run to megabytes.
+_parsed = lru_cache(maxsize=4)(json.loads)
 
 
 @contextmanager
@@ -45,7 +49,7 @@ def attribute(path: str, holder: Any, name: str) -> Any:
 
 def json_attribute(path: str, holder: Any, name: str) -> Any:
     try:
-        return json.loads(attribute(path, holder, name))
+        return _parsed(attribute(path, holder, name))
     except (json.JSONDecodeError, TypeError):
         raise PolkapixError(
             f"{path}: the attribute {name} is not JSON: save the file with a current version"

@@ -7,17 +7,11 @@ import numpy as np
 
 from polkapix.errors import PolkapixError, prefixed
 from polkapix.limits import MAX_RINGS
-from polkapix.readers.adapter import (
-    Adapter,
-    Column,
-    MissingDetectorError,
-    Samples,
-    Stream,
-    joined_samples,
-)
+from polkapix.readers.adapter import Adapter, Column, Samples, Stream, joined_samples
 from polkapix.readers.clock import Clock, mjd_text
 from polkapix.readers.ring_flags import FlagRings
 from polkapix.readers.ring_numbers import RingRule
+from polkapix.readers.statements import Stated
 from polkapix.readers.velocities import Velocities
 from polkapix.rings.stretches import Pace, grid_index, longest_stretch
 from polkapix.timelines.angles import check_psi_unit, through_plate
@@ -32,6 +26,7 @@ _COUNTED_AT_ONCE = 2**20
 class SourceSummary:
     """`start` and `stop` are seconds since J2000. `rings` may be an estimate.
 
+    `detectors` are the wanted ones that it holds, and `stated` is of those that were probed.
     A warning that concerns several sources is given once, with the first of them.
     """
 
@@ -42,6 +37,8 @@ class SourceSummary:
     rings: int
     warnings: tuple[str, ...] = ()
     pace: Pace = field(default_factory=Pace)
+    detectors: Sequence[str] = ()
+    stated: dict[str, Stated] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -52,9 +49,9 @@ class Probe:
     clock: Clock
     ring_range: tuple[int, int] | None
     has_repointing: bool
+    block: tuple[int, int]
+    plate_may_run_on: bool
     units: dict[str, str] = field(default_factory=dict)
-    missing: dict[str, MissingDetectorError] = field(default_factory=dict)
-    frequencies: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -97,10 +94,12 @@ def probe_source(
     adapter: Adapter,
     rule: RingRule,
     velocities: Velocities,
-    detectors: dict[str, float | None],
+    held: Sequence[str],
+    probed: dict[str, float | None],
     columns: Sequence[str],
     baseline_s: float | None = None,
 ) -> Probe:
+    """`probed` has the angles of those among the `held` detectors whose rows are to be read."""
     adapter.check_signal_is_named(columns)
     size = min(_PROBE_SAMPLES, adapter.samples // 3)
     firsts = (0, (adapter.samples - size) // 2, adapter.samples - size) if size else (0,)
@@ -124,14 +123,12 @@ def probe_source(
         seen = ring[ring >= 0]
         ring_range = (int(seen.min()), int(seen.max())) if seen.size else None
         count = rule.count(time[0], time[-1]) if rule else _estimated_rings(adapter, seen)
-    summary = SourceSummary(source, adapter.samples, float(time[0]), float(time[-1]), count)
-    probe = Probe(summary, adapter.clock, ring_range, has_repointing)
-    for name, angle in detectors.items():
-        try:
-            stream = adapter.stream(name, angle)
-        except MissingDetectorError as error:
-            probe.missing[name] = error
-            continue
+    span = float(time[0]), float(time[-1])
+    summary = SourceSummary(source, adapter.samples, *span, count, detectors=held)
+    plate = adapter.block, adapter.plate_may_run_on
+    probe = Probe(summary, adapter.clock, ring_range, has_repointing, *plate)
+    for name, angle in probed.items():
+        stream = adapter.stream(name, angle)
         parts = [stream.read(rows) for rows in stretches]
         _check_angles(source[-1], name, parts, ring)
         if not probe.summary.pace.seconds:
@@ -141,8 +138,7 @@ def probe_source(
         for key, column in further_columns(adapter, stream, columns).items():
             column.read(stretches[0])
             probe.units[f"column {key} of {name}"] = column.unit
-        if stream.frequency_ghz:
-            probe.frequencies[name] = stream.frequency_ghz
+        probe.summary.stated[name] = adapter.stated(name)
         probe.warnings.extend(stream.warnings)
     return probe
 

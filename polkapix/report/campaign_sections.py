@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from polkapix.analysis.spectra import SPECTRA
 from polkapix.formats.archive import load
 from polkapix.formats.csv_files import read_csv
+from polkapix.products.covariance import OffsetCovariance
+from polkapix.products.spectra import SPECTRA
 from polkapix.report.content import Section
 from polkapix.report.figures import MICRO, correlation, draw_matrix, draw_spectra, panels
-from polkapix.solve.covariance import OffsetCovariance
 
 _MOST_DRAWN_ROWS = 1500
 

@@ -1,6 +1,6 @@
 """The kinds of figure that several sections draw."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache, partial
 from typing import Any, Literal
 
@@ -10,13 +10,11 @@ import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from polkapix.analysis.spectra import SPECTRA
-from polkapix.solve.maps import UNSEEN, SkyMap
+from polkapix.products.maps import UNSEEN, SkyMap
+from polkapix.products.spectra import SPECTRA
 from polkapix.sphere.resample import nside_of
 
 MICRO = 1e6
-# More curves than this cannot be told apart.
-MOST_DETECTORS_DRAWN = 10
 _WIDTH_INCH = 12.0
 _FINEST_DRAWN_NSIDE = 128
 _PICTURE_WIDTH = 600
@@ -56,17 +54,18 @@ def _drawn(values: np.ndarray) -> np.ndarray:
 
 def sky_figure(
     maps: Mapping[str, np.ndarray],
-    unit: str,
+    unit: str | Sequence[str],
     scale: float = 1.0,
     colours: Literal["signed", "positive"] = "signed",
     columns: int = 3,
 ) -> Figure:
-    """NESTED maps by title, times `scale`; grey where unsolved."""
+    """NESTED maps by title, times `scale`; grey where unsolved. Each may have its own unit."""
     rows = -(-len(maps) // columns)
     figure, axes = panels(rows, columns, _WIDTH_INCH / columns / 2 + 0.9)
     for axis in axes:
         axis.set_axis_off()
-    for axis, (title, given) in zip(axes, maps.items(), strict=False):
+    units = [unit] * len(maps) if isinstance(unit, str) else unit
+    for axis, (title, given), label in zip(axes, maps.items(), units, strict=False):
         values = _drawn(given) * scale
         values[values <= (0 if colours == "positive" else -np.inf)] = np.nan
         seen, pixels = values[np.isfinite(values)], _mollweide_pixels(nside_of(values))
@@ -85,7 +84,8 @@ def sky_figure(
             }
         picture = np.where(pixels >= 0, values[pixels], np.nan)
         image = axis.imshow(picture, origin="lower", **style)
-        bar = figure.colorbar(image, location="bottom", shrink=0.7, aspect=30, pad=0.03, label=unit)
+        bar = figure.colorbar(image, location="bottom", shrink=0.7, aspect=30, pad=0.03)
+        bar.set_label(label)
         bar.ax.tick_params(which="minor", labelbottom=False)
     return figure
 
@@ -122,6 +122,7 @@ def draw_spectra(
         positive = k < 3 and any((spectra[k] > 0).any() for spectra in curves.values())
         axis.set(xscale="log", yscale="log" if positive else "linear", xlabel="multipole ℓ")
         axis.set(title=f"{SPECTRA[k]}{': ' if title else ''}{title}", ylabel="$C_\\ell$ (µK²)")
+        axis.tick_params(which="minor", labelbottom=False)
     if axes[0].lines:
         axes[0].legend()
 

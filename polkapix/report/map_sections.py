@@ -6,14 +6,14 @@ from pathlib import Path
 import healpy
 import numpy as np
 
-from polkapix.analysis.spectra import mean_variance, residual_map
 from polkapix.formats.csv_files import read_csv
 from polkapix.formats.map_files import read_map
+from polkapix.products.maps import UNSEEN, SkyMap
+from polkapix.products.spectra import mean_variance, residual_map
+from polkapix.products.splits import chi_square_per_pixel
 from polkapix.report.content import Section
 from polkapix.report.figures import MICRO, draw_spectra, panels, sky_figure, stokes_maps
 from polkapix.simulation.observe import Sky
-from polkapix.solve.maps import UNSEEN, SkyMap
-from polkapix.solve.splits import chi_square_per_pixel
 from polkapix.sphere.resample import reframed
 
 
@@ -31,7 +31,7 @@ def maps_section(sky: SkyMap) -> Section:
     }
     section.show(
         "hits",
-        sky_figure({"hits": sky.hits} | noise, "per pixel; noise in µK", colours="positive"),
+        sky_figure({"hits": sky.hits} | noise, ["samples", "µK", "µK"], colours="positive"),
         "Samples and white noise in each pixel. Grey pixels are unseen or unsolved.",
     )
     seen = int((sky.hits > 0).sum())

@@ -6,30 +6,32 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from polkapix.noise.measure import COLUMNS, DetectorNoise, MeasuredNoise
 from polkapix.report.content import Section
+from polkapix.report.detector_views import Quantity, across_detectors, most_notable, standing_out
 from polkapix.report.figures import panels, plain
 
-_PANELS_IN_A_ROW, _PANELS_IN_A_FIGURE = 4, 16
+_PANELS_IN_A_ROW, _MOST_PANELS = 4, 12
 _MARKED = 4.0
 
 
 def noise_section(measured: MeasuredNoise) -> Section:
     section = Section("Noise")
     drawn = [noise for noise in measured.detectors if noise.fit is not None]
-    for first in range(0, len(drawn), _PANELS_IN_A_FIGURE):
-        part = drawn[first : first + _PANELS_IN_A_FIGURE]
-        columns = min(len(part), _PANELS_IN_A_ROW)
-        figure, axes = panels(-(-len(part) // columns), columns)
-        for axis, noise in zip(axes, part, strict=False):
+    if many := len(drawn) > _MOST_PANELS:
+        drawn = _show_all(section, drawn)
+    if drawn:
+        columns = min(len(drawn), _PANELS_IN_A_ROW)
+        figure, axes = panels(-(-len(drawn) // columns), columns)
+        for axis, noise in zip(axes, drawn, strict=False):
             _draw(axis, noise)
-        for axis in axes[len(part) :]:
+        for axis in axes[len(drawn) :]:
             axis.set_visible(False)
         for axis in axes[::columns]:
             axis.set_ylabel("power over the white level")
         axes[0].legend()
         section.show(
-            f"noise_{first}",
+            "noise",
             figure,
-            "Each detector's noise, from the residuals of a solution with offsets alone. The fit "
+            f"The noise of {'the least typical detectors' if many else 'each detector'}. The fit "
             "lies above the spectrum where slow drifts get in, through a ring's ends and through "
             f"the pixels. Red points are more than {_MARKED:g} errors from the fit.",
         )
@@ -39,6 +41,24 @@ def noise_section(measured: MeasuredNoise) -> Section:
         measured.rows,
     )
     return section
+
+
+def _show_all(section: Section, measured: list[DetectorNoise]) -> list[DetectorNoise]:
+    """Returns the detectors that stand out most."""
+
+    def column(name: str) -> np.ndarray:
+        return np.array([getattr(noise, name) for noise in measured], float)
+
+    misfit = column("chi_square") / column("degrees_of_freedom").clip(1)
+    quantities = {
+        "knee (Hz)": Quantity(column("f_knee"), column("f_knee_error")),
+        "slope": Quantity(column("alpha"), column("alpha_error")),
+        "χ² of the fit per degree of freedom": Quantity(misfit, tolerance=1),
+    }
+    figure = across_detectors([noise.detector for noise in measured], quantities)
+    section.show("knees", figure, "Each detector's spectrum. White noise has a knee of 0.")
+    scores = [standing_out(q.values, q.errors, q.tolerance) for q in quantities.values()]
+    return [measured[d] for d in most_notable(np.max(scores, axis=0), _MOST_PANELS)]
 
 
 def _draw(axis: Axes, noise: DetectorNoise) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from base64 import b64encode
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,24 @@ from polkapix.checks.check import Check
 from polkapix.report.content import Section
 from polkapix.version import __version__
 
+# Of one table. The results' own files have all rows.
+_MOST_ROWS = 5000
 
-def render_page(sections: Sequence[Section], checks: Sequence[Check], config: str) -> str:
+
+def render_page(
+    summary: Mapping[str, str], sections: Sequence[Section], checks: Sequence[Check], config: str
+) -> str:
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.filters |= {"cell": _cell, "base64": lambda data: b64encode(data).decode()}
     template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
-    return template.render(sections=sections, checks=checks, config=config, version=__version__)
+    return template.render(
+        summary=summary,
+        most_rows=_MOST_ROWS,
+        sections=sections,
+        checks=checks,
+        config=config,
+        version=__version__,
+    )
 
 
 def _cell(value: Any) -> str:

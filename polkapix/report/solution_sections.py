@@ -1,44 +1,40 @@
 """The report's sections on gains, offsets and rings."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from polkapix.fit.diagnostics import OUTLIER_SIGMAS, Diagnostics
+from polkapix.fit.iteration import Solution
 from polkapix.formats.solution_files import relative_noise
+from polkapix.model.gains import Gains
 from polkapix.report.content import Section
-from polkapix.report.figures import MICRO, MOST_DETECTORS_DRAWN, draw_matrix, panels, plain
-from polkapix.solve.diagnostics import OUTLIER_SIGMAS, Diagnostics
-from polkapix.solve.gains import Gains
-from polkapix.solve.iteration import Solution
+from polkapix.report.detector_views import MOST_DRAWN, Quantity, across_detectors, against_time
+from polkapix.report.figures import MICRO, draw_matrix, panels, plain
 
-_MOST_OUTLIERS_LISTED = 200
-
-
-def _drawn_detectors(gains: Gains) -> Iterator[tuple[int, str]]:
-    alive = np.flatnonzero(np.isfinite(gains.value).any(axis=1))
-    return ((d, plain(gains.names[d])) for d in alive[:MOST_DETECTORS_DRAWN])
+_MOST_OUTLIERS_LISTED, _MOST_TIMES = 200, 400
 
 
 def _days(solution: Solution) -> np.ndarray:
-    start = solution.baselines.table["start"]
+    start = solution.ring_list.table["start"]
     return (start - start.min()) / 86400
 
 
-def _step_means(solution: Solution, by_baseline: np.ndarray) -> np.ndarray:
-    return solution.gains.step_means(by_baseline, solution.baselines.table["hits"])
+def _step_means(solution: Solution, by_ring: np.ndarray) -> np.ndarray:
+    return solution.gains.step_means(by_ring, solution.ring_list.table["hits"])
 
 
 def gains_section(
     solution: Solution, diagnostics: Diagnostics, truth: np.ndarray | None
 ) -> Section:
-    """`truth` has each baseline's true gain, for a simulation."""
+    """`truth` has each ring's true gain, for a simulation."""
     section, gains = Section("Gains"), solution.gains
     true = None if truth is None else _step_means(solution, truth)
     was_fitted = gains.covariance is not None
     if was_fitted:
-        _show_gains(section, solution, diagnostics, true)
+        show = _show_drifts if gains.value.shape[1] > 1 else _show_gains
+        show(section, solution, diagnostics, true)
         figure, axes = panels(1, 3)
         draw_convergence(axes, gains, solution.gain_history, solution.offset_history)
         caption = f"The iteration, which took {solution.iterations} rounds."
@@ -60,80 +56,126 @@ def gains_section(
 def _show_gains(
     section: Section, solution: Solution, diagnostics: Diagnostics, true: np.ndarray | None
 ) -> None:
-    gains, days = solution.gains, _step_means(solution, _days(solution))
-    drifting = gains.value.shape[1] > 1
-    references = {} if true is None else {"gain / truth − 1": true}
-    if drifting or true is None:
-        means = np.nansum(gains.value, axis=1) / np.maximum(np.isfinite(gains.value).sum(1), 1)
-        references = {"gain / its mean − 1": means[:, None]} | references
-    figure, axes = panels(1, len(references) + drifting, 3.6)
-    for axis, (label, reference) in zip(axes, references.items(), strict=False):
-        for i, (d, name) in enumerate(_drawn_detectors(gains)):
-            point = (days[d] if drifting else [name]), gains.value[d] / reference[d] - 1
-            thin, thick = (
-                abs(e[d] / reference[d]) for e in (diagnostics.correlated_error, gains.error)
-            )
-            axis.errorbar(*point, thin, fmt="none", color=f"C{i}", lw=0.8)
-            axis.errorbar(*point, thick, fmt="o", color=f"C{i}", ms=4, lw=2.5, label=name)
-        axis.set(xlabel="day" if drifting else "", ylabel=label)
-        axis.axhline(0, color="k", linewidth=0.5)
-        axis.margins(x=0.05 if drifting else 0.2)
-        axis.ticklabel_format(axis="y", scilimits=(-2, 2))
-    caption = (
-        "Thick bars are white-noise errors; thin ones allow for the noise at the spin frequency."
+    """Those of one step."""
+    gains = solution.gains
+    value, error = gains.value[:, 0], np.fmax(gains.error, diagnostics.correlated_error)[:, 0]
+    quantities = {"gain": Quantity(value, error, None if true is None else true[:, 0])}
+    relative = np.abs(error / value)
+    quantities["relative error"] = Quantity(relative, tolerance=float(np.nanmedian(relative)))
+    if true is not None:
+        quantities["gain / truth − 1"] = Quantity(value / true[:, 0] - 1, abs(error / true[:, 0]))
+    crosses = "" if true is None else " Crosses are the simulation's gains."
+    caption = f"Gains, in signal units per K_CMB, with the larger of their two errors.{crosses}"
+    section.show("gains", across_detectors(gains.names, quantities), caption)
+
+
+def _show_drifts(
+    section: Section, solution: Solution, diagnostics: Diagnostics, true: np.ndarray | None
+) -> None:
+    gains, days = solution.gains, _days(solution)
+    means = np.ma.masked_invalid(gains.value).mean(axis=1, keepdims=True).filled(np.nan)
+    references = {"gain / its mean − 1": means} | (
+        {} if true is None else {"gain / truth − 1": true}
     )
-    if solution.noise:
-        caption = "The errors are under the noise prior."
-    if drifting and gains.covariance is not None:
-        axes[0].legend()
-        error = gains.error.ravel()
-        draw_matrix(
-            axes[-1], np.nan_to_num(gains.covariance / np.outer(error, error)), "correlation", 1
-        )
-        axes[-1].set_xlabel("step, detector by detector")
-        caption += " A drift can mimic the orbital dipole, so the steps' errors are correlated."
+    if len(gains.names) > MOST_DRAWN:
+        images = {
+            title: _by_time(solution, (gains.value / reference - 1).ravel()[gains.step])
+            for title, reference in references.items()
+        }
+        figure = against_time(gains.names, images, days.max())
+        section.show("gains", figure, "Each detector's gain through the mission.")
+        return
+    error, middles = np.fmax(gains.error, diagnostics.correlated_error), _step_means(solution, days)
+    figure, axes = panels(1, len(references) + 1, 3.6)
+    for axis, (label, reference) in zip(axes, references.items(), strict=False):
+        for d, name in enumerate(gains.names):
+            points = middles[d], gains.value[d] / reference[d] - 1, abs(error[d] / reference[d])
+            axis.errorbar(*points, fmt="o", ms=4, lw=1, label=plain(name))
+        axis.set(xlabel="day", ylabel=label)
+        axis.axhline(0, color="k", linewidth=0.5)
+        axis.ticklabel_format(axis="y", scilimits=(-2, 2))
+    axes[0].legend()
+    assert gains.covariance is not None
+    correlation = gains.covariance / np.outer(gains.error, gains.error)
+    draw_matrix(axes[-1], np.nan_to_num(correlation), "correlation", 1)
+    axes[-1].set_xlabel("step, detector by detector")
+    caption = (
+        "Each step's gain, with the larger of its two errors. A drift can mimic the orbital "
+        "dipole, so the steps' errors are correlated."
+    )
     section.show("gains", figure, caption)
+
+
+def _by_time(solution: Solution, by_ring: np.ndarray) -> np.ndarray:
+    """An image of (detectors, times). Where rings share a point, it has the one farthest from 0."""
+    ring_list, days = solution.ring_list, _days(solution)
+    times = min(max(ring_list.ring_numbers.size // 2, 1), _MOST_TIMES)
+    column = np.minimum(times * days / (days.max() or 1), times - 1).astype(int)
+    high, low = np.full((2, len(ring_list.names), times), np.nan)
+    np.fmax.at(high, (ring_list.detector, column), by_ring)
+    np.fmin.at(low, (ring_list.detector, column), by_ring)
+    return np.asarray(np.where(high > -low, high, low))
 
 
 def draw_convergence(
     axes: Any, gains: Gains, history: np.ndarray, offset_history: np.ndarray, title: str = ""
 ) -> None:
     rounds = np.arange(len(history))
-    for d, name in _drawn_detectors(gains):
-        axes[0].plot(
-            rounds, np.nanmean(history[:, d] / history[-1, d], axis=1) - 1, "o-", label=name
-        )
+    few = len(gains.names) <= MOST_DRAWN
+    style: dict[str, Any] = {"marker": "o"} if few else {"color": "C0", "lw": 0.5, "alpha": 0.5}
+    for d in np.flatnonzero(np.isfinite(gains.value).any(axis=1)):
+        relative = np.nanmean(history[:, d] / history[-1, d], axis=1) - 1
+        axes[0].plot(rounds, relative, label=plain(gains.names[d]), **style)
         change = np.nanmax(np.abs(history[1:, d] / history[:-1, d] - 1), axis=1)
-        axes[1].semilogy(rounds[1:], np.maximum(change, 1e-16), "o-")
+        axes[1].semilogy(rounds[1:], np.maximum(change, 1e-16), **style)
     axes[2].semilogy(rounds[1:], np.maximum(MICRO * offset_history, 1e-12), "ko-")
     labels = "gain / final gain − 1", "change of gain", "offsets less the final ones, r.m.s. (µK)"
     for axis, label in zip(axes, labels, strict=True):
         axis.set(xlabel="iteration", ylabel=label, title=title)
         axis.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes[0].legend()
+    if few:
+        axes[0].legend()
 
 
-def rings_section(solution: Solution, diagnostics: Diagnostics) -> Section:
-    section, baselines = Section("Offsets and rings"), solution.baselines
-    days, offsets, outlier = _days(solution), solution.offsets, diagnostics.outlier
+def _show_rings(section: Section, solution: Solution, diagnostics: Diagnostics) -> None:
+    ring_list, days, outlier = solution.ring_list, _days(solution), diagnostics.outlier
+    offsets = MICRO * solution.offsets.value
+    chi_square = np.where(diagnostics.chi_square > 0, diagnostics.chi_square, np.nan)
+    if len(ring_list.names) > MOST_DRAWN:
+        known = np.isfinite(offsets)
+        means = ring_list.by_detector(np.nan_to_num(offsets)) / ring_list.by_detector(known).clip(1)
+        usual = np.ma.median(np.ma.masked_invalid(chi_square))
+        shown = {
+            "offset, less its detector's mean (µK)": offsets - means[ring_list.detector],
+            "χ² over that of the median ring, as a power of 10": np.log10(chi_square / usual),
+        }
+        images = {title: _by_time(solution, np.asarray(values)) for title, values in shown.items()}
+        caption = "Every detector's rings. Where several share a point, the most extreme is shown."
+        section.show("rings", against_time(ring_list.names, images, days.max()), caption)
+        return
     figure, axes = panels(2, 1, 2.8, sharex=True)
-    for d, name in _drawn_detectors(solution.gains):
-        own = baselines.of(d)
-        axes[0].plot(days[own], MICRO * offsets.value[own], ".", markersize=2, label=name)
-        axes[1].plot(days[own], diagnostics.chi_square[own], ".", markersize=2)
-    axes[1].plot(days[outlier], diagnostics.chi_square[outlier], "ro", fillstyle="none")
+    for d, name in enumerate(ring_list.names):
+        own = ring_list.of(d)
+        axes[0].plot(days[own], offsets[own], ".", markersize=2, label=plain(name))
+        axes[1].plot(days[own], chi_square[own], ".", markersize=2)
+    axes[1].plot(days[outlier], chi_square[outlier], "ro", fillstyle="none")
     axes[0].set(ylabel="offset (µK)")
-    axes[0].legend(markerscale=4, ncols=5)
-    spread = diagnostics.chi_square[diagnostics.chi_square > 0]
+    figure.legend(loc="outside upper center", markerscale=4, ncols=4)
+    spread = chi_square[chi_square > 0]
     wide = spread.size and spread.max() > 10 * np.median(spread)
     axes[1].set(xlabel="day", ylabel="χ² per degree of freedom", yscale="log" if wide else "linear")
     section.show(
         "rings", figure, "Each ring's offset, and its χ² against white noise. Outliers are circled."
     )
 
-    table, count = baselines.table, baselines.by_detector
+
+def rings_section(solution: Solution, diagnostics: Diagnostics) -> Section:
+    section, ring_list = Section("Offsets and rings"), solution.ring_list
+    offsets, outlier = solution.offsets, diagnostics.outlier
+    _show_rings(section, solution, diagnostics)
+    table, count = ring_list.table, ring_list.by_detector
     columns = {
-        "rings": np.diff(baselines.bounds),
+        "rings": np.diff(ring_list.bounds),
         "with no offset": count(offsets.group < 0),
         "χ² outliers": count(outlier),
         "samples used": count(table["hits"] * (offsets.group >= 0)),
@@ -141,13 +183,14 @@ def rings_section(solution: Solution, diagnostics: Diagnostics) -> Section:
         "NaN or infinite": count(table["not_finite"]),
         "dead": count(table["stuck"]),
         "cut as spikes": count(table["spikes"]),
+        "jumps": count(table["jumps"]),
         "rings with a weight of their own": count(relative_noise(solution.gains) != 1),
     }
     section.tabulate(
         "What was used and what was left out. σ is per sample, in signal units.",
         ["detector", *columns, "σ", "noise at the spin frequency / white"],
         zip(
-            baselines.names,
+            ring_list.names,
             *(column.astype(np.int64) for column in columns.values()),
             solution.gains.sigma,
             diagnostics.spin_noise_ratio,
@@ -162,8 +205,8 @@ def rings_section(solution: Solution, diagnostics: Diagnostics) -> Section:
             ["detector", "ring", "χ² per degree of freedom"],
             (
                 (
-                    baselines.names[baselines.detector[b]],
-                    baselines.ring[b],
+                    ring_list.names[ring_list.detector[b]],
+                    ring_list.ring[b],
                     diagnostics.chi_square[b],
                 )
                 for b in worst[: min(outlier.sum(), _MOST_OUTLIERS_LISTED)]

@@ -5,13 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from polkapix.fit.iteration import Solution
+from polkapix.model.terms import FittedTemplate
+from polkapix.products.maps import UNSEEN
 from polkapix.report.content import Section
-from polkapix.report.figures import MICRO, MOST_DETECTORS_DRAWN, panels, plain, sky_figure
-from polkapix.solve.iteration import Solution
-from polkapix.solve.maps import UNSEEN
-from polkapix.solve.model import FittedTemplate
+from polkapix.report.detector_views import Quantity, across_detectors
+from polkapix.report.figures import MICRO, sky_figure
 
-_PANELS_IN_A_ROW = 4
+_CAUSES = {
+    "noise": "from the noise",
+    "gain": "from the gains",
+    "cmb": "from the CMB's other multipoles",
+    "galaxy": "from the Galaxy",
+    "unknown": "from residuals that nothing explains",
+}
 
 
 def templates_section(
@@ -35,9 +42,7 @@ def templates_section(
     )
     for name, iqu in removed.items():
         shown = np.nan_to_num(iqu, nan=UNSEEN)
-        maps = {
-            f"{stokes}, {plain(name)}": values for stokes, values in zip("IQU", shown, strict=True)
-        }
+        maps = {f"{stokes}, {name}": values for stokes, values in zip("IQU", shown, strict=True)}
         caption = f"What the template {name} removed from the map."
         section.show(f"removed_{name}", sky_figure(maps, "µK", MICRO), caption)
     return section
@@ -54,21 +59,16 @@ def _show_amplitudes(
     names: Sequence[str],
     truth: Mapping[str, np.ndarray] | None,
 ) -> None:
-    parts = [(fitted, part) for fitted in free for part in range(fitted.amplitude.shape[1])]
-    columns, drawn = min(len(parts), _PANELS_IN_A_ROW), slice(MOST_DETECTORS_DRAWN)
-    figure, axes = panels(-(-len(parts) // columns), columns, 2.8)
-    labels = [plain(name) for name in names[drawn]]
-    for axis, (fitted, part) in zip(axes, parts, strict=False):
-        amplitude, error = fitted.amplitude[drawn, part], fitted.error[drawn, part]
-        axis.errorbar(labels, amplitude, error, fmt="o", ms=4)
-        if truth is not None:
-            axis.plot(labels, truth[fitted.name][drawn, part], "kx")
-        axis.axhline(0, color="k", linewidth=0.5)
-        axis.set(title=plain(_label(fitted, part)), ylabel=fitted.template.unit)
-        axis.tick_params(axis="x", labelrotation=45)
-        axis.margins(x=0.15)
-    for axis in axes[len(parts) :]:
-        axis.set_visible(False)
+    quantities = {
+        f"{_label(fitted, part)} ({fitted.template.unit})".removesuffix(" ()"): Quantity(
+            fitted.amplitude[:, part],
+            fitted.error[:, part],
+            None if truth is None else truth[fitted.name][:, part],
+        )
+        for fitted in free
+        for part in range(fitted.amplitude.shape[1])
+    }
+    figure = across_detectors(names, quantities)
     crosses = "" if truth is None else " Crosses are the simulation's, where it has one to compare."
     section.show("amplitudes", figure, f"Each detector's amplitudes, with their errors.{crosses}")
 
@@ -76,15 +76,28 @@ def _show_amplitudes(
 def solar_dipole_section(found: Mapping[str, Any]) -> Section:
     """`found` is what the rule solar_dipole wrote."""
     section = Section("Solar dipole")
-    causes = list(found["error_parts"])
+    parts = {_CAUSES[cause]: part for cause, part in found["error_parts"].items() if any(part)}
     rows = zip(
         ["amplitude (µK)", "Galactic longitude (°)", "Galactic latitude (°)"],
         (f"{value:.7g}" for value in found["values"]),
         (f"{value:.7g}" for value in found["assumed"]),
         found["errors"],
-        *found["error_parts"].values(),
+        *parts.values(),
         strict=True,
     )
-    header = ["", "measured", "assumed", "error", *(f"from {cause}" for cause in causes)]
-    section.tabulate(found["remark"], header, rows)
+    header = ["", "measured", "assumed", "error", *parts]
+    ratio = solar_dipole_ratio(found)
+    verdict = (
+        f" Its amplitude is {ratio}. This fit models the Galaxy and the CMB, so it is the one to "
+        "quote. The check solar_dipole is far rougher, and serves only to catch gross faults."
+    )
+    section.tabulate(found["remark"] + verdict * bool(ratio), header, rows)
     return section
+
+
+def solar_dipole_ratio(found: Mapping[str, Any]) -> str:
+    """Empty if it was not measured."""
+    measured, error, assumed = (found[key][0] for key in ("values", "errors", "assumed"))
+    if not (np.isfinite(measured) and assumed):
+        return ""
+    return f"{measured / assumed:.5f} ± {error / assumed:.5f} times the assumed one"

@@ -1,7 +1,5 @@
 """A stretch of one detector's timeline, located and binned ring by ring."""
 
-from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +8,13 @@ from polkapix.errors import PolkapixError
 from polkapix.kernels.compiled import kernel
 from polkapix.rings.axis import measure_axis
 from polkapix.rings.binning import Slots, bin_columns, bin_ring, find_slots, slot_directory
+from polkapix.rings.cuts.jumps import measure_ends
+from polkapix.rings.cuts.levels import take_out
+from polkapix.rings.cuts.mend import Mend
 from polkapix.rings.pace import measure_pace
-from polkapix.rings.refine import RingSamples, refined
+from polkapix.rings.refine import RingSamples
 from polkapix.rings.rings import RING_ROW, Entries, Rings, coupling_type, joined_tables
 from polkapix.rings.samples import Samples
-from polkapix.rings.spikes import mark_spikes
 from polkapix.rings.stretches import grid_index
 from polkapix.sphere.dipole import Motion
 from polkapix.sphere.frames import rotation
@@ -23,20 +23,27 @@ from polkapix.timelines.detector import Detector
 from polkapix.timelines.timeline import Timeline
 
 
-class _Stretch(NamedTuple):
-    """`columns` is (columns, samples), and `matrix` leads to the pixels' frame."""
+class _Pointing(NamedTuple):
+    """`matrix` leads to the pixels' frame."""
 
     time: np.ndarray
     theta: np.ndarray
     phi: np.ndarray
     psi: np.ndarray
-    signal: np.ndarray
-    flag: np.ndarray
-    columns: np.ndarray
     matrix: np.ndarray
     rotated: bool
     motion: Motion
     nside: int
+
+
+class _Binned(NamedTuple):
+    """What the rings are binned into. `means` is (columns, entries)."""
+
+    measure_noise: bool
+    table: np.ndarray
+    bounds: np.ndarray
+    entries: Entries
+    means: np.ndarray
 
 
 def ring_rows(timeline: Timeline, spans: np.ndarray) -> np.ndarray:
@@ -50,7 +57,11 @@ def ring_rows(timeline: Timeline, spans: np.ndarray) -> np.ndarray:
 
 
 class BatchBinner:
-    """A `cuts.Binner`. Ring r has the row table[r] and the samples spans[r, 0]:spans[r, 1]."""
+    """A `mend.Binner`, whose rings have the rows of `table`.
+
+    keep: whether to hold each ring's pointing from the start, since all will be binned again.
+    jumps: known ones, which are taken out first.
+    """
 
     def __init__(
         self,
@@ -61,115 +72,139 @@ class BatchBinner:
         nside: int,
         frame: str,
         motion: Motion,
-        baseline_s: float = 0.0,
+        keep: bool = False,
+        jumps: np.ndarray | None = None,
     ) -> None:
-        self._baseline_s = baseline_s
         self._timeline, self._detector, self._frame = timeline, detector, frame
         self._part = part = slice(spans[0, 0], spans[-1, 1])
-        self._table, self._spans = table, spans - part.start
-        signal = timeline.signal[part]
-        columns = np.empty((0, signal.size))
+        self._table, self.spans, self._keep = table, spans - part.start, keep
+        self._located: dict[int, tuple[Located, Slots]] = {}
+        self._signal = signal = timeline.signal[part]
+        self._flag = np.zeros(signal.size, bool) if timeline.flag is None else timeline.flag[part]
+        self._columns = np.empty((0, signal.size))
         if timeline.columns:
-            columns = np.array([values[part] for values in timeline.columns.values()])
-            signal = np.where(np.isfinite(columns).all(axis=0), signal, np.nan)
-        self._stretch = _Stretch(
+            self._columns = np.array([values[part] for values in timeline.columns.values()])
+            self._signal = np.where(np.isfinite(self._columns).all(axis=0), signal, np.nan)
+        self._pointing = _Pointing(
             time=timeline.time[part],
             theta=timeline.theta[part],
             phi=timeline.phi[part],
             psi=timeline.psi[part],
-            signal=signal,
-            flag=np.zeros(signal.size, bool) if timeline.flag is None else timeline.flag[part],
-            columns=columns,
             matrix=rotation(timeline.frame, frame),
             rotated=frame != timeline.frame,
             motion=motion,
             nside=nside,
         )
+        if jumps is not None and jumps.size:
+            known = np.zeros(signal.size), np.zeros(signal.size, bool)
+            take_out(jumps, self._pointing.time, table["sample_interval"].max(), *known)
+            self._signal, self._flag = self._signal - known[0], self._flag | known[1]
 
     def unusable(self) -> np.ndarray:
-        stretch = self._stretch
-        finite = [np.isfinite(v) for v in (stretch.signal, stretch.theta, stretch.phi, stretch.psi)]
-        return stretch.flag | ~np.all(finite, axis=0)
+        _, theta, phi, psi, *_ = self._pointing
+        finite = [np.isfinite(values) for values in (self._signal, theta, phi, psi)]
+        return self._flag | ~np.all(finite, axis=0)
 
-    def rings(self, dropped: np.ndarray | None) -> Rings:
-        stretch, timeline, detector = self._less(dropped), self._timeline, self._detector
-        table, bounds = joined_tables([self._table]), np.zeros(len(self._spans) + 1, np.int64)
-        entries = Entries.empty(stretch.time.size, coupling_type(stretch.motion))
-        means = np.empty(stretch.columns.shape, np.float32)
-        fault = _compress(
-            stretch, self._spans, detector.sigma is None, table, bounds, entries, means
-        )
-        if fault >= 0:
-            fault += self._part.start
-            theta, phi, psi = timeline.theta[fault], timeline.phi[fault], timeline.psi[fault]
-            ring = timeline.ring
-            where = f"at {timeline.time[fault]:.6f} s" if ring is None else f"ring {ring[fault]}"
-            raise PolkapixError(
-                f"{detector.name}, {where}: the angles θ = {theta:.6g}, φ = "
-                f"{phi:.6g}, ψ = {psi:.6g} are out of range. θ is the colatitude, from 0 to π "
-                "radians: state the angles' unit, or flag the sample"
-            )
+    def means(self, mend: Mend) -> Rings:
+        pointing, timeline, detector = self._pointing, self._timeline, self._detector
+        table, bounds = joined_tables([self._table]), np.zeros(len(self.spans) + 1, np.int64)
+        entries = Entries.empty(pointing.time.size, coupling_type(pointing.motion))
+        means = np.empty(self._columns.shape, np.float32)
+        signal, flag = mend.of(self._signal, self._flag, slice(None))
+        out = _Binned(detector.sigma is None, table, bounds, entries, means)
+        if self._keep:
+            for r, (first, last) in enumerate(self.spans):
+                located, slots = self._locate(r, flag[first:last])
+                _bin(pointing, located, slots, signal, flag, self._columns, first, r, out)
+        else:
+            self._refuse(_compress(pointing, self.spans, signal, flag, self._columns, out))
         for column in entries:
             column.resize(bounds[-1], refcheck=False)
         columns = {name: means[c, : bounds[-1]].copy() for c, name in enumerate(timeline.columns)}
-        nside, has_dipole, unit = stretch.nside, timeline.velocity is not None, timeline.unit
-        plain = Rings(
-            detector, nside, self._frame, has_dipole, unit, table, bounds, entries, columns
+        kind = pointing.nside, self._frame, timeline.velocity is not None, timeline.unit
+        return Rings(
+            detector, *kind, table, bounds, entries, columns, unnumbered=timeline.ring is None
         )
-        made = refined(plain, self._baseline_s, partial(self._samples, stretch))
-        return replace(made, unnumbered=True) if timeline.ring is None else made
 
-    def _samples(self, stretch: _Stretch, ring: int) -> RingSamples:
-        time, theta, phi, psi, signal, flag, columns, matrix, rotated, motion, nside = stretch
-        own = slice(*self._spans[ring])
-        located, angles = Located.empty(own.stop - own.start), (theta[own], phi[own], psi[own])
-        locate_angles(time[own], *angles, matrix, rotated, motion, nside, located)
-        samples = Samples(located.pixel, signal[own], flag[own], located, motion.time.size > 0)
-        return RingSamples(samples, time[own], np.ascontiguousarray(columns[:, own]))
+    def samples(self, mend: Mend, ring: int) -> RingSamples:
+        own, pointing = slice(*self.spans[ring]), self._pointing
+        signal, flag = mend.of(self._signal, self._flag, own)
+        located, slots = self._locate(ring, flag)
+        samples = Samples(slots.of_sample, signal, flag, located, pointing.motion.time.size > 0)
+        columns = np.ascontiguousarray(self._columns[:, own])
+        return RingSamples(samples, slots, pointing.time[own], columns)
 
-    def spikes(
-        self, dropped: np.ndarray | None, table: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        stretch, spike = self._less(dropped), np.zeros(self._stretch.time.size, bool)
-        counts, directory = np.zeros(len(table), np.int64), slot_directory(stretch.nside)
-        located = Located.empty(int(np.diff(self._spans).max()))
-        for r in np.flatnonzero(table["uneven"]):
-            first, last = self._spans[r]
-            samples, slots, _ = _locate(stretch, first, last, located, directory)
-            mark_spikes(samples, slots.pixel.size, table[r], spike[first:last])
-            counts[r] = np.count_nonzero(spike[first:last])
-        return spike, counts
+    def _locate(self, ring: int, flag: np.ndarray) -> tuple[Located, Slots]:
+        if ring in self._located:
+            return self._located[ring]
+        located, directory = Located.empty(flag.size), slot_directory(self._pointing.nside)
+        slots, fault = _locate(self._pointing, self.spans[ring, 0], flag, located, directory)
+        self._refuse(fault)
+        self._located[ring] = located, slots
+        return located, slots
 
-    def _less(self, dropped: np.ndarray | None) -> _Stretch:
-        stretch = self._stretch
-        return stretch if dropped is None else stretch._replace(flag=stretch.flag | dropped)
+    def _refuse(self, fault: int) -> None:
+        if fault < 0:
+            return
+        timeline, fault = self._timeline, fault + self._part.start
+        theta, phi, psi = timeline.theta[fault], timeline.phi[fault], timeline.psi[fault]
+        ring = timeline.ring
+        where = f"at {timeline.time[fault]:.6f} s" if ring is None else f"ring {ring[fault]}"
+        raise PolkapixError(
+            f"{self._detector.name}, {where}: the angles θ = {theta:.6g}, φ = "
+            f"{phi:.6g}, ψ = {psi:.6g} are out of range. θ is the colatitude, from 0 to π "
+            "radians: state the angles' unit, or flag the sample"
+        )
 
 
 @kernel
 def _locate(
-    stretch: _Stretch, first: int, last: int, located: Located, directory: np.ndarray
-) -> tuple[Samples, Slots, int]:
-    """One ring's samples and slots, and an unflagged sample that is out of range, or −1."""
-    time, theta, phi, psi, signal, flag, _, matrix, rotated, motion, nside = stretch
-    ring, pixel, fault = slice(first, last), located.pixel[: last - first], -1
+    pointing: _Pointing, first: int, flag: np.ndarray, located: Located, directory: np.ndarray
+) -> tuple[Slots, int]:
+    """The slots of the ring with these flags, and an unflagged sample out of range, or −1."""
+    time, theta, phi, psi, matrix, rotated, motion, nside = pointing
+    ring, pixel, fault = slice(first, first + flag.size), located.pixel[: flag.size], -1
     if locate_angles(
         time[ring], theta[ring], phi[ring], psi[ring], matrix, rotated, motion, nside, located
     ):
-        for i in range(last - 1, first - 1, -1):
-            fault = i if pixel[i - first] == OUT_OF_RANGE and not flag[i] else fault
-    slots, has_dipole = find_slots(pixel, nside, directory), motion.time.size > 0
-    return Samples(slots.of_sample, signal[ring], flag[ring], located, has_dipole), slots, fault
+        for i in range(flag.size - 1, -1, -1):
+            fault = first + i if pixel[i] == OUT_OF_RANGE and not flag[i] else fault
+    return find_slots(pixel, nside, directory), fault
+
+
+@kernel
+def _bin(
+    pointing: _Pointing,
+    located: Located,
+    slots: Slots,
+    signal: np.ndarray,
+    flag: np.ndarray,
+    columns: np.ndarray,
+    first: int,
+    r: int,
+    out: _Binned,
+) -> None:
+    """Ring r, which starts at the sample `first`."""
+    ring, row, start = slice(first, first + slots.of_sample.size), out.table[r], out.bounds[r]
+    has_dipole = pointing.motion.time.size > 0
+    samples = Samples(slots.of_sample, signal[ring], flag[ring], located, has_dipole)
+    measure_axis(pointing.theta[ring], pointing.phi[ring], samples.flag, pointing.matrix, row)
+    end = bin_ring(samples, slots, complex(1), out.measure_noise, row, out.entries, start)
+    out.bounds[r + 1] = end
+    if r in (0, len(out.table) - 1):  # Only these can be parts of a ring.
+        measure_ends(samples, row)
+    if len(columns):
+        bin_columns(samples, slots, columns[:, ring], out.means, start)
 
 
 @kernel
 def _compress(
-    stretch: _Stretch,
+    pointing: _Pointing,
     spans: np.ndarray,
-    measure_noise: bool,
-    table: np.ndarray,
-    bounds: np.ndarray,
-    entries: Entries,
-    means: np.ndarray,
+    signal: np.ndarray,
+    flag: np.ndarray,
+    columns: np.ndarray,
+    out: _Binned,
 ) -> int:
     """Ring by ring, so that its samples stay in the cache. Returns a sample out of range, or −1."""
     longest = 0
@@ -177,14 +212,11 @@ def _compress(
         longest = max(longest, spans[r, 1] - spans[r, 0])
     pixels, terms = np.empty(longest, np.int32), np.empty((5, longest), np.float32)
     located = Located(pixels, terms[0], terms[1], terms[2], terms[3], terms[4])
-    directory = slot_directory(stretch.nside)
+    directory = slot_directory(pointing.nside)
     for r in range(len(spans)):
-        ring, row, start = slice(spans[r, 0], spans[r, 1]), table[r], bounds[r]
-        samples, slots, fault = _locate(stretch, spans[r, 0], spans[r, 1], located, directory)
+        first = spans[r, 0]
+        slots, fault = _locate(pointing, first, flag[first : spans[r, 1]], located, directory)
         if fault >= 0:
             return fault
-        measure_axis(stretch.theta[ring], stretch.phi[ring], samples.flag, stretch.matrix, row)
-        bounds[r + 1] = bin_ring(samples, slots, complex(1), measure_noise, row, entries, start)
-        if len(means):
-            bin_columns(samples, slots, stretch.columns[:, ring], means, start)
+        _bin(pointing, located, slots, signal, flag, columns, first, r, out)
     return -1

@@ -7,15 +7,18 @@ import numpy as np
 from polkapix.kernels.compiled import kernel
 from polkapix.kernels.lanes import QUAD, four, load, quad, store, transposed
 from polkapix.kernels.prefetch import prefetch
-from polkapix.rings.noise_sums import measure_scatter, noise_sums
-from polkapix.rings.rings import COUPLING_UNIT_K, Entries
-from polkapix.rings.samples import Samples, probe_at, usable
-from polkapix.rings.suspects import note_suspects
+from polkapix.rings.cuts.frozen import mark_frozen
+from polkapix.rings.cuts.jumps import may_jump
+from polkapix.rings.cuts.suspects import note_suspects
+from polkapix.rings.differences import measure_scatter
+from polkapix.rings.rings import COUPLING_UNIT_K, WIDEST_CIRCLE_RAD, Entries
+from polkapix.rings.samples import Samples, probe_at, sort_order, usable
 
 _FIT_PROBES, _STEP_PROBES, _FAR_IN_STEPS = 32, 8, 1e4
-_RADIX_BITS = 8
 _SAMPLES_AHEAD = 256
 _RUN = 64
+# With fewer, the pixels' means cannot show that a ring is steady.
+_LEAST_SCREENED_TURNS = 1.5
 _NO_TERMS = (np.float32(0),) * 3
 _LARGEST_DIRECTORY_NSIDE = 128
 
@@ -95,28 +98,6 @@ def _visit(
 
 
 @kernel
-def sort_order(keys: np.ndarray, limit: int) -> np.ndarray:
-    """A radix sort: several times faster than argsort on keys this short."""
-    source, target = np.empty(keys.size, np.int32), np.empty(keys.size, np.int32)
-    for i in range(keys.size):
-        source[i] = i
-    places, mask, shift = np.empty(1 << _RADIX_BITS, np.int32), (1 << _RADIX_BITS) - 1, 0
-    while limit >> shift:
-        places[:] = 0
-        for key in keys:
-            places[(key >> shift) & mask] += 1
-        total = 0
-        for digit in range(places.size):
-            places[digit], total = total, total + places[digit]
-        for index in source:
-            digit = (keys[np.uintp(index)] >> shift) & mask
-            target[np.uintp(places[digit])] = index
-            places[digit] += 1
-        source, target, shift = target, source, shift + _RADIX_BITS
-    return source
-
-
-@kernel
 def bin_ring(
     samples: Samples,
     slots: Slots,
@@ -140,16 +121,19 @@ def bin_ring(
     if not hits:
         return start
     row.hits, row.level = int(hits), total / hits
-    row.stuck = row.hits if _is_constant(sums, row.level) else 0
-    if measure_noise:
-        row.noise_weight, row.noise_signal, row.noise_cross, row.noise_dipole = noise_sums(
-            samples, len(sums)
-        )
+    row.stuck = row.hits if _is_constant(sums, row.level, samples.has_dipole) else 0
     measure_scatter(samples, len(sums), gain, measure_noise, row)
     scatter = np.empty(len(sums))
     end, total = _emit(sums, slots, row.level, turn, base, gain, entries, start, scatter)
     _screen(entries.hits[start:end], entries.signal[start:end], scatter, total, samples.signal, row)
     note_suspects(entries, start, end, gain, row)
+    row.spread = np.sqrt(max(total, 0) / max(row.hits - (end - start), 1))
+    turns = samples.slot.size * row.spin_rate * row.sample_interval / (2 * np.pi)
+    row.unsteady = (
+        not (row.wander <= WIDEST_CIRCLE_RAD and turns > _LEAST_SCREENED_TURNS)
+        or may_jump(samples, sums, gain)
+        or mark_frozen(samples, np.empty(0, np.bool_)) > 0
+    )
     return end
 
 
@@ -225,13 +209,13 @@ def bin_columns(
 
 
 @kernel
-def _is_constant(sums: np.ndarray, level: float) -> bool:
+def _is_constant(sums: np.ndarray, level: float, has_dipole: bool) -> bool:
     visited = 0
     for k in range(len(sums)):
         if abs(sums[k, 1] - level * sums[k, 0]) > 1e-11 * abs(level * sums[k, 0]):
             return False
         visited += sums[k, 0] > 0
-    return visited > 4
+    return visited > (1 if has_dipole else 4)
 
 
 @kernel

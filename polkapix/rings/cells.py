@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from polkapix.kernels.compiled import kernel
-from polkapix.rings.condense import Cells, regroup, spread_over
+from polkapix.rings.condense import Cells, regroup
 from polkapix.rings.rings import Entries, Rings, narrowed, repeats_circle
 
 # The share of its weight in Q and U that a ring may lose to plain means. A circle loses up to
@@ -68,17 +68,6 @@ def without_baselines(rings: Rings) -> Rings:
     """All that these rings say of the sky and of one offset each."""
     plain = replace(rings, baseline_s=0.0, segment=None)
     return condensed(cells_of(plain), plain, 0, _NO_SPREAD)
-
-
-def on_baselines(columns: np.ndarray, plain: Rings, rings: Rings) -> np.ndarray:
-    """(entries, k) columns of `plain`, the rings `without_baselines`, on the rings' own entries.
-
-    Their sums with any values are then the same on both.
-    """
-    whole = cells_of(plain)._replace(values=np.ascontiguousarray(columns.T, np.float32))
-    values = np.empty((columns.shape[1], rings.bounds[-1]), np.float32)
-    spread_over(whole, plain.bounds, cells_of(rings)._replace(values=values), rings.bounds)
-    return np.ascontiguousarray(values.T)
 
 
 def condensed(

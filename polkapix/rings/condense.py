@@ -6,7 +6,7 @@ import numpy as np
 
 from polkapix.kernels.compiled import borrowing, inlined, kernel
 from polkapix.kernels.lanes import QUAD, load, parts, quad, store, zero_like
-from polkapix.rings.binning import sort_order
+from polkapix.rings.samples import sort_order
 
 # A pool has at most so many cells, and gives its host at most this variance of the angles.
 _POOLED_CELLS, _MOST_SPREAD = 16, 8.0
@@ -236,35 +236,3 @@ def _stand(part: int, rank: int, hits: float) -> tuple[float, float, float]:
     if part == 0:
         return one, reach, 0.0
     return (two, -1 / reach, height) if part == 1 else (three, -1 / reach, -height * two / three)
-
-
-@kernel
-def spread_over(whole: Cells, bounds: np.ndarray, parted: Cells, part_bounds: np.ndarray) -> None:
-    """Give `parted` the values of the planes through `whole`, which `regroup` made from it."""
-    for r in range(bounds.size - 1):
-        low, e = bounds[r], part_bounds[r]
-        while low < bounds[r + 1]:
-            high, hits, c, s = low, 0.0, 0.0, 0.0
-            while high < bounds[r + 1] and whole.pixel[high] == whole.pixel[low]:
-                h = np.float64(whole.hits[high])
-                hits, c, s = hits + h, c + h * whole.cos[high], s + h * whole.sin[high]
-                high += 1
-            c, s, cc, cs, ss, last = c / hits, s / hits, 0.0, 0.0, 0.0, e
-            for i in range(low, high):
-                h, dc, ds = np.float64(whole.hits[i]), whole.cos[i] - c, whole.sin[i] - s
-                cc, cs, ss = cc + h * dc * dc, cs + h * dc * ds, ss + h * ds * ds
-            _, ax, ay, wide, narrow = principal_axes(cc, cs, ss, 1e-10 * hits)
-            while last < part_bounds[r + 1] and parted.pixel[last] == whole.pixel[low]:
-                last += 1
-            for k in range(len(whole.values)):
-                mean = along = across = 0.0
-                for i in range(low, high):
-                    value = np.float64(whole.hits[i]) * whole.values[k, i]
-                    dc, ds = whole.cos[i] - c, whole.sin[i] - s
-                    mean, along = mean + value / hits, along + value * (ax * dc + ay * ds) / wide
-                    across += value * (ax * ds - ay * dc) / narrow
-                for i in range(e, last):
-                    dc, ds = parted.cos[i] - c, parted.sin[i] - s
-                    tilt = along * (ax * dc + ay * ds) + across * (ax * ds - ay * dc)
-                    parted.values[k, i] = mean + tilt
-            low, e = high, last

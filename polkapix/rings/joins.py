@@ -7,7 +7,15 @@ import numpy as np
 
 from polkapix.errors import PolkapixError
 from polkapix.rings.cells import regrouped, turning
-from polkapix.rings.rings import ADDITIVE_FIELDS, SUSPECTS, Entries, Rings, concatenate
+from polkapix.rings.cuts.levels import jump_between, note_jumps
+from polkapix.rings.rings import (
+    ACROSS_PIXELS,
+    ADDITIVE_FIELDS,
+    SUSPECTS,
+    Entries,
+    Rings,
+    concatenate,
+)
 from polkapix.rings.stretches import grid_index, runs_on
 
 
@@ -52,15 +60,24 @@ def check_order(earlier: np.void, later: np.void) -> None:
 
 
 def _joined(first: Rings, second: Rings) -> Rings:
-    both = concatenate([first, second])
+    first, second = _less_stuck(first, second), _less_stuck(second, first)
+    second = _lowered(second, first.table["stepped"][0])
+    jump = jump_between(first, second)
+    both = concatenate([first, _lowered(second, jump)])
     table = both.table[[np.argmax(both.table["hits"])]]
     table["start"], table["stop"] = first.table["start"], second.table["stop"]
     table["number"] = first.table["number"]
     for name in ADDITIVE_FIELDS:
         table[name] = both.table[name].sum()
+    _join_jumps(both.table, jump, table[0])
     table["level"] = both.table["level"] @ both.table["hits"] / max(table["hits"][0], 1)
     table["wander"] = _joint_wander(both.table)
     table["brightest"], counts = both.table["brightest"].max(), both.table["scatter_count"]
+    # Each kind of difference holds other frequencies, and those across pixels hold the sky too.
+    kind = both.table["by_windows"]
+    best = np.argmax(counts[:, 0] * np.where(kind == ACROSS_PIXELS, 1e-9, 1))
+    table["by_windows"], table["plate_step"] = kind[best], both.table["plate_step"][best]
+    counts = counts * (kind == kind[best])[:, None]
     table["scatter_count"] = counts.sum(axis=0)
     table["scatter"] = (both.table["scatter"] * counts).sum(axis=0) / counts.sum(axis=0).clip(1)
 
@@ -83,6 +100,40 @@ def _joined(first: Rings, second: Rings) -> Rings:
     bounds = np.array([0, pixel.size])
     plain = replace(both, table=table, bounds=bounds, entries=entries, columns=columns)
     return _in_cells(both, table, shift) if turning(plain)[0] else plain
+
+
+def _less_stuck(part: Rings, other: Rings) -> Rings:
+    """A constant part of a ring that varies elsewhere is a stuck stretch."""
+    if not (part.table["stuck"][0] and other.table["hits"][0] > other.table["stuck"][0]):
+        return part
+    table = part.table.copy()
+    for count in ("frozen", "flagged"):
+        table[count] += table["hits"]
+    table["hits"] = table["stuck"] = table["scatter_count"] = 0
+    return part.taking(slice(0), table, 0 * part.bounds)
+
+
+def _lowered(part: Rings, step: float) -> Rings:
+    table = part.table.copy()
+    table["level"] -= step
+    table["end_level"] -= step
+    return replace(part, table=table)
+
+
+def _join_jumps(parts: np.ndarray, between: float, row: np.void) -> None:
+    early, late = parts
+    for name in ("jumps", "jump_time", "jump_size"):
+        row[name] = early[name]
+    if between:
+        note_jumps(row, parts["start"][1:], np.array([between]))
+    note_jumps(row, late["jump_time"][: late["jumps"]], late["jump_size"][: late["jumps"]])
+    row["jumps"], row["stepped"] = (
+        parts["jumps"].sum() + bool(between),
+        parts["stepped"].sum() + between,
+    )
+    for name in ("end_level", "end_reach"):
+        row[name] = early[name][0], late[name][1]
+    row["spread"] = parts["spread"].max()
 
 
 def _in_cells(both: Rings, table: np.ndarray, shift: np.ndarray) -> Rings:

@@ -1,7 +1,7 @@
 """Ring-making (the paper's section 4.1)."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, overload
 
@@ -13,7 +13,7 @@ from polkapix.limits import checked_nside
 from polkapix.progress import progress
 from polkapix.rings.batch_binner import BatchBinner, ring_rows
 from polkapix.rings.batches import batches_of
-from polkapix.rings.cuts import cut_rings
+from polkapix.rings.cuts.mend import cut_rings
 from polkapix.rings.horns import horn_groups, in_step
 from polkapix.rings.joins import whole_rings
 from polkapix.rings.rings import Rings, concatenate
@@ -31,10 +31,14 @@ SolarDipole = str | Sequence[float]
 
 @dataclass(frozen=True)
 class Half:
-    """The first (0) or second (1) half of each ring, given the time of each ring's middle."""
+    """The first (0) or second (1) half of each ring, given the time of each ring's middle.
+
+    jumps: by detector, those of the whole rings, so that the halves have the same levels.
+    """
 
     which: int
     middles: Mapping[int, float]
+    jumps: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def of(self, table: np.ndarray, time: np.ndarray, spans: np.ndarray) -> np.ndarray:
         """Narrow the rings' (first, past the last) samples."""
@@ -93,10 +97,13 @@ def make_rings(
     Given a list of timelines and a list of their detectors, it returns a list of rings. The
     detectors of one horn then share their dropped samples, as weights by horn need.
 
+    timeline: a `Timeline`, or an iterable of them.
+    detector: the `Detector` that took it.
+    nside: of the pixels, and so the finest that later steps can use.
     frame: of the pixels; the timeline's own if left out.
     solar_dipole: `planck2018`, `wmap5`, or (km/s, Galactic longitude, latitude in degrees).
     aberration_corrected: whether the pointing was corrected for the orbit's aberration.
-    cut_spikes: whether to drop samples far from what the rest of their ring saw there.
+    cut_spikes: whether to drop unflagged glitches and stuck stretches, and to take out jumps.
     baseline_s: the length of short baselines, for a scan that does not repeat its circles. The
         timeline then needs no ring numbers.
     """
@@ -171,11 +178,15 @@ def rings_of_horn(
         )
         table = ring_rows(timeline, spans)
         spans = half.of(table, timeline.time, spans) if half else spans
-        return BatchBinner(timeline, detector, table, spans, nside, target, motion, length)
+        jumps = half.jumps.get(detector.name) if half else None
+        return BatchBinner(
+            timeline, detector, table, spans, nside, target, motion, length > 0, jumps
+        )
 
     def compress(batches: Sequence[tuple[Timeline, np.ndarray]]) -> list[Rings]:
         pairs = zip(detectors, batches, strict=True)
-        return cut_rings([binner(detector, *batch) for detector, batch in pairs], cut_spikes)
+        binners = [binner(detector, *batch) for detector, batch in pairs]
+        return cut_rings(binners, cut_spikes, length, seek_jumps=half is None)
 
     def batches() -> Iterator[Sequence[tuple[Timeline, np.ndarray]]]:
         for stretch in in_step(chunks, detectors):

@@ -4,6 +4,7 @@ import numpy as np
 
 from polkapix.kernels.compiled import borrowing, inlined, kernel
 from polkapix.kernels.prefetch import prefetch
+from polkapix.rings.samples import middle
 from polkapix.sphere.trig import sin_cos
 
 
@@ -21,8 +22,8 @@ def measure_pace(
             one = _probe(time, theta, phi, first, size, 0.1)
             two = _probe(time, theta, phi, first, size, 0.5)
             three = _probe(time, theta, phi, first, size, 0.9)
-            table[r].sample_interval = _median(one[0], two[0], three[0])
-            table[r].spin_rate, stride = _median(one[1], two[1], three[1]), two[2]
+            table[r].sample_interval = middle(one[0], two[0], three[0])
+            table[r].spin_rate, stride = middle(one[1], two[1], three[1]), two[2]
 
 
 @borrowing
@@ -61,8 +62,3 @@ def _chord(theta: np.ndarray, phi: np.ndarray, a: int, b: int) -> tuple[float, f
     (sin_a, cos_a), (sin_b, cos_b) = sin_cos(theta[a]), sin_cos(theta[b])
     (y_a, x_a), (y_b, x_b) = sin_cos(phi[a]), sin_cos(phi[b])
     return sin_b * x_b - sin_a * x_a, sin_b * y_b - sin_a * y_a, cos_b - cos_a
-
-
-@inlined
-def _median(a: float, b: float, c: float) -> float:
-    return max(min(a, b), min(max(a, b), c))

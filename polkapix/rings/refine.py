@@ -7,18 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from polkapix.kernels.compiled import kernel
+from polkapix.rings.binning import Slots
 from polkapix.rings.cells import condensed, empty_cells, turning
 from polkapix.rings.condense import Cells
 from polkapix.rings.rings import COUPLING_UNIT_K, Rings, concatenate
 from polkapix.rings.samples import Samples, usable
 from polkapix.rings.stretches import check_stretches, grid_index, place_on_grid
-from polkapix.rings.window_noise import measure_windows
 
 
 class RingSamples(NamedTuple):
-    """`samples.located` holds their pixels. `columns` and `turn` are as `binning` takes them."""
+    """`columns` and `turn` are as `binning` takes them."""
 
     samples: Samples
+    slots: Slots
     time: np.ndarray
     columns: np.ndarray
     turn: complex = 1 + 0j
@@ -38,7 +39,6 @@ def refined(means: Rings, baseline_s: float, samples_of: Callable[[int], RingSam
 
 
 def _in_cells(ring: Rings, given: RingSamples) -> Rings:
-    measure_windows(given.samples, ring.table[0])
     each, step = empty_cells(given.time.size, ring), ring.baseline_s or 1.0
     first = grid_index(ring.table["start"], step)[0]
     count = _as_entries(given, ring.table["level"][0], step, first, each)
@@ -48,7 +48,7 @@ def _in_cells(ring: Rings, given: RingSamples) -> Rings:
 @kernel
 def _as_entries(given: RingSamples, level: float, step: float, first: int, cells: Cells) -> int:
     """An entry for each usable sample, in time order."""
-    (slot, signal, flag, located, has_dipole), time, columns, turn = given
+    (slot, signal, flag, located, has_dipole), _, time, columns, turn = given
     pixels, hits, coss, sins, segment, values = cells
     pixel, cos, sin, solar, moving, coupling = located
     out = np.uintp(0)

@@ -16,7 +16,9 @@ from polkapix.timelines.detector import Detector
 
 # In samples: where a ring measures the structure of its noise.
 LAGS = (1, 2, 3, 5, 8, 13, 21, 34)
-SUSPECTS = 6
+SUSPECTS, JUMPS = 6, 8
+# The `by_windows` of a ring whose windows cross pixels, and so may hold sky.
+ACROSS_PIXELS = 2
 WIDEST_CIRCLE_RAD = 0.05
 # One row per ring. When parts of a ring join, the fields from `hits` on add up.
 RING_ROW = np.dtype(
@@ -37,6 +39,9 @@ RING_ROW = np.dtype(
         # At each lag, half the mean square difference of two samples' noise, and of how many pairs.
         ("scatter", "<f8", (len(LAGS),)),
         ("scatter_count", "<i4", (len(LAGS),)),
+        # Whether that is from windows of four samples, and how far 2ψ turns in a sample, in rad.
+        ("by_windows", "<i4"),
+        ("plate_step", "<f4"),
         # The largest signal of an entry with several hits, and the typical step between entries.
         ("brightest", "<f8"),
         ("contrast", "<f8"),
@@ -47,6 +52,16 @@ RING_ROW = np.dtype(
         # Whether a pixel scatters as a spike would, and whether its horn shares its drops.
         ("uneven", "<i4"),
         ("by_horn", "<i4"),
+        # Whether its level may jump or stick.
+        ("unsteady", "<i4"),
+        # The deviation of a sample within its pixel; 0 if no jump is to be sought at its ends.
+        ("spread", "<f4"),
+        # The signal near its first and last sample, and the largest step a little further in.
+        ("end_level", "<f8", (2,)),
+        ("end_reach", "<f4", (2,)),
+        # The first of its `jumps`.
+        ("jump_time", "<f8", (JUMPS,)),
+        ("jump_size", "<f8", (JUMPS,)),
         ("hits", "<i8"),
         ("flagged", "<i8"),
         ("not_finite", "<i8"),
@@ -54,11 +69,11 @@ RING_ROW = np.dtype(
         ("gaps", "<i8"),
         ("stuck", "<i8"),
         ("spikes", "<i8"),
-        # See `noise_sums.noise_sums`.
-        ("noise_weight", "<f8"),
-        ("noise_signal", "<f8"),
-        ("noise_cross", "<f8"),
-        ("noise_dipole", "<f8"),
+        # Those of the flagged samples that were cut for repeating one value.
+        ("frozen", "<i8"),
+        # The steps in the level that were taken out of the signal, and their sum.
+        ("jumps", "<i8"),
+        ("stepped", "<f8"),
     ]
 )
 # A coupling under 3e-6 K fits in 16 bits, as finely as the solar dipole does in 32.
@@ -72,10 +87,21 @@ def upgraded_table(table: np.ndarray) -> np.ndarray:
     """A stored table in today's layout. Format 1 has no circles, so these wander everywhere."""
     if table.dtype == RING_ROW:
         return table
-    upgraded = np.zeros(table.size, RING_ROW)
+    upgraded, stored = np.zeros(table.size, RING_ROW), set(table.dtype.names or ())
     upgraded["axis"], upgraded["wander"], upgraded["sense_unknown"] = (0, 0, 1), np.pi, True
-    for name in set(table.dtype.names or ()) & set(_FIELDS):
+    for name in stored & set(_FIELDS):
         upgraded[name] = table[name]
+    if "scatter" not in stored:
+        weight = table["noise_weight"]
+        cross, dipole = table["noise_cross"], table["noise_dipole"]
+        slope = np.divide(cross, dipole, out=np.zeros(table.size), where=dipole > 0)
+        upgraded["scatter"][:, 0] = (table["noise_signal"] - slope * cross).clip(0) / weight.clip(1)
+        upgraded["scatter_count"][:, 0] = weight // 4
+    elif "by_windows" not in stored:
+        # Format 2 kept the windows' own correlations in the places of the next three lags.
+        counts = upgraded["scatter_count"]
+        upgraded["by_windows"] = (counts[:, 1] > 0) & (counts[:, -1] == 0)
+        counts[upgraded["by_windows"] > 0, 1:] = 0
     return upgraded
 
 

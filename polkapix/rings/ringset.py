@@ -8,11 +8,11 @@ import numpy as np
 
 from polkapix.errors import PolkapixError, listing
 from polkapix.limits import MAX_DETECTORS, MAX_RINGS
+from polkapix.rings.cuts.suspects import dropped_pixels, without
 from polkapix.rings.degrade import degrade
 from polkapix.rings.joins import whole_rings
-from polkapix.rings.rings import Rings, bounds_of, joined_tables, ring_ranges, upgraded_table
-from polkapix.rings.stretches import baseline_counts, check_baseline_count
-from polkapix.rings.suspects import dropped_pixels, without
+from polkapix.rings.rings import JUMPS, Rings, bounds_of, joined_tables, ring_ranges, upgraded_table
+from polkapix.rings.stretches import baseline_counts, check_baseline_count, grid_index
 from polkapix.timelines.detector import Detector, horn_of
 
 # A block of one detector's rings, after the index of its first baseline.
@@ -23,7 +23,7 @@ _SCRAPS = 0.01
 
 
 @dataclass(frozen=True)
-class Baselines:
+class RingList:
     """One row per detector and ring: the things that have an offset.
 
     Detector d has the rows table[bounds[d]:bounds[d + 1]], in time order.
@@ -56,13 +56,21 @@ class Baselines:
 
     @cached_property
     def rank(self) -> np.ndarray:
-        """Each baseline's place in `ring_numbers`."""
+        """Each ring's place in `ring_numbers`."""
         return np.searchsorted(self.ring_numbers, self.ring)
 
     @cached_property
     def segment_bounds(self) -> np.ndarray:
         """Row i has the short baselines segment_bounds[i]:segment_bounds[i + 1]."""
         return bounds_of(baseline_counts(self.table, self.baseline_s))
+
+    @cached_property
+    def jump_segments(self) -> np.ndarray:
+        """The short baselines that follow a jump, in order. No prior ties them to the last one."""
+        row, place = np.nonzero(np.arange(JUMPS) < self.table["jumps"][:, None])
+        times = self.table["start"][row], self.table["jump_time"][row, place]
+        start, jump = (grid_index(time, self.baseline_s) for time in times)
+        return np.unique(self.segment_bounds[row] + jump - start)
 
     def of(self, detector: int) -> slice:
         return slice(int(self.bounds[detector]), int(self.bounds[detector + 1]))
@@ -72,16 +80,17 @@ class Baselines:
 
     def describe(self, chosen: np.ndarray) -> str:
         """Name the chosen baselines in a message."""
+        detectors = np.unique(self.detector[chosen])
         return "; ".join(
-            f"{self.names[d]} rings {listing(self.ring[chosen & (self.detector == d)], 8)}"
-            for d in np.unique(self.detector[chosen])
-        )
+            f"{self.names[d]} rings {listing(self.ring[chosen & (self.detector == d)], 6)}"
+            for d in detectors[:4]
+        ) + f"; and rings of {detectors.size - 4} more detectors" * (detectors.size > 4)
 
 
 @dataclass(frozen=True)
 class RingSet:
     detectors: tuple[Detector, ...]
-    baselines: Baselines
+    ring_list: RingList
     nside: int
     frame: str
     has_dipole: bool
@@ -126,31 +135,31 @@ class RingSet:
             )
         nside, frame, has_dipole, baseline_s = kinds.pop()
         bounds = bounds_of(np.array([t.size for t in tables]))
-        baselines = Baselines(names, bounds, table, baseline_s)
+        ring_list = RingList(names, bounds, table, baseline_s)
         if baseline_s:
-            check_baseline_count(baselines.segment_bounds[-1], baseline_s)
+            check_baseline_count(ring_list.segment_bounds[-1], baseline_s)
 
         def blocks() -> Iterator[Block]:
             for d, detector in enumerate(detectors):
-                start = first = int(baselines.bounds[d])
+                start = first = int(ring_list.bounds[d])
                 for whole in whole_rings(parts(d)):
                     for block in _bounded(replace(whole, detector=detector)):
                         yield first, without(block, lone_spikes[d] - [first - start, 0])
                         first += len(block)
 
-        made = cls(tuple(detectors), baselines, nside, frame, has_dipole, tuple(units), blocks)
+        made = cls(tuple(detectors), ring_list, nside, frame, has_dipole, tuple(units), blocks)
         return made._less_dead()
 
     def _less_dead(self) -> "RingSet":
-        table, dead = self.baselines.table, _dead_rings(self.baselines, self.has_dipole)
+        table, dead = self.ring_list.table, _dead_rings(self.ring_list, self.has_dipole)
         table["stuck"] = table["hits"] * dead
         alive = self.only(~dead) if dead.any() else self
-        _require_samples(alive.baselines.table)
+        _require_samples(alive.ring_list.table)
         return alive
 
     @property
     def polarized(self) -> bool:
-        hits = self.baselines.by_detector(self.baselines.table["hits"])
+        hits = self.ring_list.by_detector(self.ring_list.table["hits"])
         return any(d.efficiency > 0 for d, seen in zip(self.detectors, hits, strict=True) if seen)
 
     def mapped(self, change: Callable[[int, Rings], Rings]) -> "RingSet":
@@ -162,24 +171,24 @@ class RingSet:
 
     def only(self, chosen: np.ndarray) -> "RingSet":
         """With no entries in the baselines that are not chosen."""
-        table = joined_tables([self.baselines.table])
+        table = joined_tables([self.ring_list.table])
         table["hits"] *= chosen
         subset = self.mapped(lambda first, block: block.only(chosen[first : first + len(block)]))
-        return replace(subset, baselines=replace(self.baselines, table=table))
+        return replace(subset, ring_list=replace(self.ring_list, table=table))
 
     def in_memory(self) -> "RingSet":
         held = list(self.blocks())
         return replace(self, blocks=lambda: iter(held))
 
 
-def _dead_rings(baselines: Baselines, has_dipole: bool) -> np.ndarray:
+def _dead_rings(ring_list: RingList, has_dipole: bool) -> np.ndarray:
     """A constant signal is a dead read-out, unless the data hold nothing that could vary."""
-    hits, stuck_hits = baselines.table["hits"], baselines.table["stuck"]
+    hits, stuck_hits = ring_list.table["hits"], ring_list.table["stuck"]
     constant = stuck_hits > 0
     # A few scraps of rings, too short to tell, do not make a detector alive.
-    varying_hits = baselines.by_detector(hits * ~constant)
-    dead_detector = varying_hits < _SCRAPS * baselines.by_detector(stuck_hits)
-    dead = constant | dead_detector[baselines.detector]
+    varying_hits = ring_list.by_detector(hits * ~constant)
+    dead_detector = varying_hits < _SCRAPS * ring_list.by_detector(stuck_hits)
+    dead = constant | dead_detector[ring_list.detector]
     nothing_varies = not has_dipole and not hits[~dead].any()
     return np.zeros_like(dead) if nothing_varies else dead
 

@@ -8,6 +8,7 @@ from polkapix.kernels.compiled import inlined, kernel
 from polkapix.sphere.pointing import Located
 
 GOLDEN = (5**0.5 - 1) / 2
+_RADIX_BITS = 8
 
 
 class Samples(NamedTuple):
@@ -30,6 +31,11 @@ def probe_at(probe: int, probes: int, size: int) -> int:
     """One place in each of so many shares of range(size), at steps that no spin falls in with."""
     jitter = probe * probe * GOLDEN
     return int((probe + (jitter - np.floor(jitter))) * (size / probes))
+
+
+@inlined
+def middle(a: float, b: float, c: float) -> float:
+    return max(min(a, b), min(max(a, b), c))
 
 
 @kernel
@@ -57,3 +63,25 @@ def median(values: np.ndarray) -> float:
     """It reorders the values."""
     upper = quantile(values, 0.5)
     return upper if values.size % 2 else (upper + quantile(values[: values.size // 2], 1.0)) / 2
+
+
+@kernel
+def sort_order(keys: np.ndarray, limit: int) -> np.ndarray:
+    """A radix sort: several times faster than argsort on keys this short."""
+    source, target = np.empty(keys.size, np.int32), np.empty(keys.size, np.int32)
+    for i in range(keys.size):
+        source[i] = i
+    places, mask, shift = np.empty(1 << _RADIX_BITS, np.int32), (1 << _RADIX_BITS) - 1, 0
+    while limit >> shift:
+        places[:] = 0
+        for key in keys:
+            places[(key >> shift) & mask] += 1
+        total = 0
+        for digit in range(places.size):
+            places[digit], total = total, total + places[digit]
+        for index in source:
+            digit = (keys[np.uintp(index)] >> shift) & mask
+            target[np.uintp(places[digit])] = index
+            places[digit] += 1
+        source, target, shift = target, source, shift + _RADIX_BITS
+    return source

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,12 @@ import numpy as np
 from polkapix.kernels.threads import ordered_map
 from polkapix.progress import progress
 from polkapix.rings.binning import Slots, bin_ring, find_slots, slot_directory
-from polkapix.rings.cuts import cut_rings
+from polkapix.rings.cuts.mend import Mend, cut_rings
 from polkapix.rings.horns import horn_groups
 from polkapix.rings.make import Half
-from polkapix.rings.refine import RingSamples, refined
+from polkapix.rings.refine import RingSamples
 from polkapix.rings.rings import RING_ROW, Entries, Rings, concatenate, coupling_type, joined_tables
 from polkapix.rings.samples import Samples
-from polkapix.rings.spikes import mark_spikes
 from polkapix.simulation.scan import Scan
 from polkapix.sphere.dipole import Motion
 from polkapix.sphere.frames import rotation
@@ -74,8 +74,9 @@ def simulated_rings(
                     slots.of_sample, signal, flag, located, wanted.motion.time.size > 0
                 )
                 own = wanted.detectors[d], turns[d], coupling, table, samples, slots
-                binners.append(_Binner(wanted, *own, lambda: scan.times(ring)[part]))
-            made.update(zip(group, cut_rings(binners, wanted.cut_spikes), strict=True))
+                binners.append(_Binner(wanted, *own, cache(lambda: scan.times(ring)[part])))
+            cuts = wanted.cut_spikes, wanted.baseline_s, half is None
+            made.update(zip(group, cut_rings(binners, *cuts), strict=True))
         return [made[d] for d in everyone]
 
     made = progress(ordered_map(compress, rings), "simulated rings", len(rings))
@@ -84,46 +85,35 @@ def simulated_rings(
 
 @dataclass(frozen=True)
 class _Binner:
-    """A `cuts.Binner` for one detector during one ring."""
+    """A `mend.Binner` for one detector during one ring."""
 
     wanted: Compression
     detector: Detector
     turn: complex
     coupling: np.dtype
     table: np.ndarray
-    samples: Samples
+    recorded: Samples
     slots: Slots
     times: Callable[[], np.ndarray]
 
-    def unusable(self) -> np.ndarray:
-        return self.samples.flag | ~np.isfinite(self.samples.signal)
+    @property
+    def spans(self) -> np.ndarray:
+        return np.array([[0, self.recorded.slot.size]])
 
-    def rings(self, dropped: np.ndarray | None) -> Rings:
-        samples = self._less(dropped)
-        table, entries = (
-            joined_tables([self.table]),
-            Entries.empty(self.slots.pixel.size, self.coupling),
-        )
+    def unusable(self) -> np.ndarray:
+        return self.recorded.flag | ~np.isfinite(self.recorded.signal)
+
+    def means(self, mend: Mend) -> Rings:
+        samples, table = mend.applied(self.recorded), joined_tables([self.table])
+        entries = Entries.empty(self.slots.pixel.size, self.coupling)
         size = bin_ring(samples, self.slots, self.turn, True, table[0], entries, 0)
         nside, frame, unit = self.wanted.nside, self.wanted.frame, self.wanted.unit
         bounds, entries = np.array([0, size]), entries.take(slice(size))
-        plain = Rings(self.detector, nside, frame, samples.has_dipole, unit, table, bounds, entries)
+        return Rings(self.detector, nside, frame, samples.has_dipole, unit, table, bounds, entries)
 
-        def given(_: int) -> RingSamples:
-            return RingSamples(samples, self.times(), np.empty((0, 0)), complex(self.turn))
-
-        return refined(plain, self.wanted.baseline_s, given)
-
-    def spikes(
-        self, dropped: np.ndarray | None, table: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        spike = np.zeros(self.samples.signal.size, bool)
-        mark_spikes(self._less(dropped), self.slots.pixel.size, table[0], spike)
-        return spike, np.array([np.count_nonzero(spike)])
-
-    def _less(self, dropped: np.ndarray | None) -> Samples:
-        samples = self.samples
-        return samples if dropped is None else samples._replace(flag=samples.flag | dropped)
+    def samples(self, mend: Mend, ring: int) -> RingSamples:
+        samples = mend.applied(self.recorded)
+        return RingSamples(samples, self.slots, self.times(), np.empty((0, 0)), complex(self.turn))
 
 
 def _ring_table(scan: Scan, frame: str) -> np.ndarray:

@@ -1,68 +1,30 @@
 """White and 1/f^α noise.
 
-Above its white level, the spectrum ((f² + f_knee²)/(f² + f_min²))^(α/2) is a sum of Lorentzians
-with positive weights. Each is a first-order recursive filter, whose whole memory is one number. So
-we draw those numbers at the ends of all rings first, and then fill any ring between its two ends.
-The noise is continuous through the mission, and yet no ring waits for another.
+Above its white level, a spectrum is a sum of recursive filters, and a filter's whole memory is one
+or two numbers. So we draw those numbers at the ends of all rings first, and then fill any ring
+between its two ends. The noise is continuous through the mission, yet no ring waits for another.
 """
 
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from polkapix.config.simulation import NoiseShape
 from polkapix.kernels.compiled import kernel
+from polkapix.model.spectrum import NoiseSpectrum
+from polkapix.simulation.filters import Filters, filters_of
 from polkapix.simulation.random import draw, fill_normal, normal, stream_key
+from polkapix.simulation.second_order import second_order_ends, second_order_path
 
-# The slow part is drawn at this many points per period of the knee frequency, and interpolated.
-# What that loses is under 0.4% of the white level.
-POINTS_PER_KNEE_PERIOD = 32
-_FILTERS_PER_DECADE = 1.5
-
-
-def spectrum(shape: NoiseShape, frequency: np.ndarray) -> np.ndarray:
-    """In units of the white level."""
-    if shape.is_white:
-        return np.ones_like(frequency)
-    squared = frequency**2
-    return ((squared + shape.f_knee**2) / (squared + shape.f_min**2)) ** (shape.alpha / 2)
-
-
-@cache
-def lorentzians(shape: NoiseShape) -> tuple[np.ndarray, np.ndarray]:
-    """Corners f_j and weights c_j for which 1 + Σ c_j / (f² + f_j²) is the spectrum."""
-    low, high = shape.f_min, shape.f_knee
-    if shape.alpha == 2:
-        return np.array([low]), np.array([high**2 - low**2])
-    from scipy.optimize import least_squares
-
-    # Poles and zeros that alternate evenly in log f follow a power law; the fit mends its ends.
-    count = int(np.ceil(_FILTERS_PER_DECADE * np.log10(high / low)))
-    places = (np.arange(count) + 0.5 + np.array([[-0.25], [0.25]]) * shape.alpha) / count
-    frequency = np.geomspace(low / 10, high * 30, 40 * count)
-    target = np.log(spectrum(shape, frequency))
-
-    def misfit(logarithms: np.ndarray) -> np.ndarray:
-        poles, zeros = np.log(frequency**2 + np.exp(2 * logarithms).reshape(2, count, 1)).sum(1)
-        return (zeros - poles - target) / shape.alpha
-
-    fitted = least_squares(misfit, np.log(low * (high / low) ** places).ravel(), method="lm")
-    poles, zeros = np.exp(2 * fitted.x).reshape(2, count)
-    apart = poles - poles[:, None] + np.eye(count)
-    weights = np.prod((zeros - poles[:, None]) / apart, axis=1)
-    return np.sqrt(poles[weights > 0]), weights[weights > 0]
+# A second-order filter is smooth, so it is drawn at so many points in its correlation time.
+_POINTS_A_CORRELATION_TIME = 16
 
 
 class Drift(NamedTuple):
-    """One detector's correlated noise, for a white level of 1 per √Hz.
-
-    rate, size: each filter's inverse correlation time and r.m.s.
-    ends: (rings, 2, filters), the filters' values at each ring's start and stop.
-    """
+    """One detector's correlated noise: its `Filters`, and their state at each ring's two ends."""
 
     key: int
+    order: int
     rate: np.ndarray
     size: np.ndarray
     ends: np.ndarray
@@ -70,42 +32,59 @@ class Drift(NamedTuple):
 
 @dataclass(frozen=True)
 class DetectorNoise:
-    """The noise of one detector in one realization. Ring i is numbers[i], over start[i]:stop[i]."""
+    """The noise of one detector in one realization, whatever its spectrum's `level`.
 
-    shape: NoiseShape
+    Ring i is numbers[i], over start[i]:stop[i]. White noise has no filters and no drift.
+    """
+
     white_key: int
     numbers: np.ndarray
     duration: np.ndarray
-    drift: Drift | None
+    filters: Filters | None = None
+    drift: Drift | None = None
 
     @classmethod
     def draw(
         cls,
-        shape: NoiseShape,
+        spectrum: NoiseSpectrum,
         labels: tuple[int | str, ...],
         numbers: np.ndarray,
         start: np.ndarray,
         stop: np.ndarray,
+        sample_rate_hz: float = np.inf,
     ) -> "DetectorNoise":
-        drift = None
-        if not shape.is_white:
-            corners, weights = lorentzians(shape)
-            rate, size = 2 * np.pi * corners, np.sqrt(np.pi * weights / corners)
-            times = np.column_stack([start, stop])
-            ends = _ends(stream_key("ends", *labels), numbers, times, rate, size)
-            drift = Drift(stream_key("drift", *labels), rate, size, ends)
-        return cls(shape, stream_key("white", *labels), numbers, stop - start, drift)
+        white = stream_key("white", *labels), numbers, stop - start
+        if spectrum.is_white:
+            return cls(*white)
+        filters = filters_of(spectrum, sample_rate_hz)
+        rings = stream_key("ends", *labels), numbers, np.column_stack([start, stop]), filters.rate
+        ends = _ends(*rings, filters.size) if filters.order == 1 else second_order_ends(*rings)
+        key = stream_key("drift", *labels)
+        return cls(*white, filters, Drift(key, filters.order, filters.rate, filters.size, ends))
+
+    @property
+    def points_per_second(self) -> float:
+        return self.filters.points_per_second if self.filters else 0.0
 
     def timeline(self, ring: int, samples: int) -> np.ndarray:
         """A ring's evenly spaced samples, for a white noise of 1 per sample."""
         number, duration = int(self.numbers[ring]), float(self.duration[ring])
         noise = normal(self.white_key, number, samples)
-        if self.drift is not None:
-            wanted = int(np.ceil(duration * self.shape.f_knee * POINTS_PER_KNEE_PERIOD))
-            steps = samples if 2 * wanted > samples else wanted
-            path = drift_path(self.drift, ring, number, duration, steps)
-            _add_interpolated(path, np.sqrt(duration / samples), noise)
-        return noise
+        if self.drift is None or self.filters is None:
+            return noise
+        wanted = int(np.ceil(duration * self.points_per_second))
+        steps = samples if 2 * wanted > samples else wanted
+        path = drift_path(self.drift, ring, number, duration, steps)
+        _add_interpolated(path, np.sqrt(duration / samples), noise)
+        return noise if self.filters.unalias is None else _filtered(noise, self.filters.unalias)
+
+
+def _filtered(noise: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """Cosines mirror the ring at its ends, so a drift between those makes no step."""
+    from scipy import fft
+
+    places = np.arange(noise.size) * ((gain.size - 1) / noise.size)
+    return fft.idct(fft.dct(noise) * np.interp(places, np.arange(gain.size), gain))
 
 
 @kernel
@@ -127,6 +106,8 @@ def _ends(
 @kernel
 def drift_path(drift: Drift, ring: int, number: int, duration: float, steps: int) -> np.ndarray:
     """The correlated noise at steps + 1 even times from a ring's start to its stop."""
+    if drift.order == 2:
+        return _smooth_path(drift, ring, number, duration, steps)
     path, kicks = np.zeros(steps + 1), np.empty(steps + 1)
     for j in range(drift.rate.size):
         decay = drift.rate[j] * duration / steps
@@ -137,6 +118,19 @@ def drift_path(drift: Drift, ring: int, number: int, duration: float, steps: int
         pull = (drift.ends[ring, 1, j] - reached) / -np.expm1(-2 * decay * steps)
         _add_exponential(path, pull, decay, True)
         _add_exponential(path, -pull * np.exp(-decay * steps), decay, False)
+    return path
+
+
+@kernel
+def _smooth_path(drift: Drift, ring: int, number: int, duration: float, steps: int) -> np.ndarray:
+    path, key = np.zeros(steps + 1), draw(drift.key, number)
+    for j in range(drift.rate.size):
+        length = drift.rate[j] * duration
+        wanted = int(_POINTS_A_CORRELATION_TIME * (length + 1))
+        own_steps = steps if 2 * wanted > steps else wanted
+        own = second_order_path(key, j, drift.ends[ring], length, own_steps)
+        _add_interpolated(own, drift.size[j], path[:steps])
+        path[steps] += drift.size[j] * own[own_steps]
     return path
 
 

@@ -72,9 +72,9 @@ class Horn:
         if true := settings.solar_dipole:
             self._true_dipole = true.speed_km_s, true.longitude_deg, true.latitude_deg
         self._lags = {d.name: LagFilter.of(d.lag, scan.interval) for d in detectors if d.lag}
-        times, shape = (scan.numbers, scan.start, scan.stop), settings.noise.shape
+        times, shape = (scan.numbers, scan.start, scan.stop, 1 / scan.interval), settings.noise
         self._noise = {
-            d.name: DetectorNoise.draw(d.noise or shape, (settings.seed, d.name), *times)
+            d.name: DetectorNoise.draw((d.noise or shape).spectrum, (settings.seed, d.name), *times)
             for d in detectors
             if d.sigma
         }

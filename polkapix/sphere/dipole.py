@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polkapix.kernels.compiled import inlined, kernel
+from polkapix.sphere.frames import largest_length
 from polkapix.sphere.solar import SPEED_OF_LIGHT_KM_S, T_CMB
 from polkapix.sphere.trig import polynomial
 
@@ -50,7 +51,7 @@ class Motion(NamedTuple):
         if not self.time.size:
             return 0.0
         q = self.response[1] * T_CMB + 1 if self.response.size else 1.0
-        orbital = np.sqrt(np.einsum("ij,ij->i", self.orbital, self.orbital).max())
+        orbital = largest_length(self.orbital)
         return float(1.2 * T_CMB * (2 * q + 1) * np.linalg.norm(self.solar) * orbital)
 
 

@@ -50,3 +50,9 @@ def _rotation(source: str, target: str) -> np.ndarray:
     if source == target:
         return np.eye(3)
     return _FROM_ECLIPTIC[target] @ _FROM_ECLIPTIC[source].T
+
+
+def largest_length(vectors: np.ndarray) -> float:
+    """Of (n, 3), or NaN. There may be one for each sample, so it works in the cache."""
+    parts = (vectors[first : first + 8192] for first in range(0, len(vectors), 8192))
+    return float(np.sqrt(np.max([((part * part) @ np.ones(3)).max() for part in parts])))

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from polkapix.analysis.campaign_summary import gain_deviations, gain_statistics
+from polkapix.montecarlo.summary import gain_deviations, gain_statistics
+from polkapix.products.maps import SkyMap
 from polkapix.report.content import Section
 from polkapix.report.figures import MICRO, panels, plain, sky_figure, stokes_maps
 from polkapix.report.solution_sections import draw_convergence
-from polkapix.solve.maps import SkyMap
 from polkapix.studies.destriping import (
     RESIDUAL_CAPTION,
     RESIDUAL_COLUMNS,

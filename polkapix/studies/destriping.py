@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polkapix.analysis.campaign_summary import spectrum_statistics
-from polkapix.analysis.monte_carlo import Realization
-from polkapix.analysis.spectra import SPECTRA, mean_variance
+from polkapix.montecarlo.campaign import Realization
+from polkapix.montecarlo.summary import spectrum_statistics
+from polkapix.products.covariance import OffsetCovariance
+from polkapix.products.spectra import SPECTRA, mean_variance
 from polkapix.report.content import Section
 from polkapix.report.figures import (
     MICRO,
@@ -18,7 +19,6 @@ from polkapix.report.figures import (
     panels,
     sky_figure,
 )
-from polkapix.solve.covariance import OffsetCovariance
 
 PAPER_MAP_NSIDE = 1024
 _BANDS = {"ℓ 2–19": slice(2, 20), "ℓ 20–50": slice(20, 51), "ℓ > 50": slice(51, None)}
@@ -63,7 +63,7 @@ def _mean(values: np.ndarray) -> float:
 
 def scan(results: Sequence[Result]) -> Section:
     section, (solution, sky) = Section("Study: the scan"), results[0].product
-    table = solution.baselines.table[solution.baselines.of(0)]
+    table = solution.ring_list.table[solution.ring_list.of(0)]
     minutes = (table["stop"] - table["start"] + table["sample_interval"]) / 60
     figure, (axis,) = panels(1, 1)
     axis.plot(table["number"], minutes, ".", markersize=3)

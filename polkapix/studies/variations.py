@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-from polkapix.config.load import merged, varied
+from polkapix.config.noise import NoiseShape
 from polkapix.config.schema import Config
-from polkapix.config.simulation import NoiseShape
+from polkapix.loading.configuration import merged, varied
 
 NOISE_MODELS = (
     NoiseShape(alpha=0),

@@ -7,11 +7,23 @@ size. But a polarizer keeps its angle to the scan, and that holds in one unit on
 import numpy as np
 
 from polkapix.errors import PolkapixError
+from polkapix.timelines.precision import LARGEST_UNWRAPPED
 
 # Unevenly spaced, so that the probes cannot keep step with the spin.
 _PROBES = np.sort(np.arange(1, 65) * (np.sqrt(5) - 1) / 2 % 1)
 _WIDEST_WRAPPED = 8 * np.pi
 _FEWEST_PROBES = 16
+# The kernels' sines take up to ten times this.
+_LARGEST_KEPT = 1e5
+
+
+def within_range(angle: np.ndarray) -> np.ndarray:
+    """An angle that has run on for many turns, less those turns. Any other is left as it is."""
+    probes = np.abs(np.append(angle[:: angle.size // _PROBES.size + 1], angle[-1:]))
+    if not ((probes > _LARGEST_KEPT) & (probes < LARGEST_UNWRAPPED)).any():
+        return angle
+    with np.errstate(invalid="ignore"):
+        return np.where(np.abs(angle) < LARGEST_UNWRAPPED, angle % (2 * np.pi), angle)
 
 
 def through_plate(psi: np.ndarray, plate: np.ndarray) -> np.ndarray:
@@ -64,7 +76,7 @@ def check_psi_unit(
         return
     if (np.diff(given) >= 0).all() or (np.diff(given) <= 0).all():
         return
-    scan = _bearing(theta[pairs], phi[pairs])
+    scan = bearing(theta[pairs], phi[pairs])
     misfit = min(_spread(scan - sign * np.radians(given)) for sign in (1, -1))
     if misfit < 0.1 * min(_spread(scan), _spread(scan - given)):
         raise PolkapixError(
@@ -73,7 +85,7 @@ def check_psi_unit(
         )
 
 
-def _bearing(theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+def bearing(theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
     """From the first point of each pair to the second, from south towards east."""
     turn = phi[1] - phi[0]
     (sin_from, sin_to), (cos_from, cos_to) = np.sin(theta), np.cos(theta)

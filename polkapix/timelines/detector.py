@@ -5,8 +5,11 @@ import re
 from dataclasses import dataclass
 
 from polkapix.errors import PolkapixError
+from polkapix.units import antenna_kelvin_per_unit, kelvin_per_unit
 
 LOWEST_GHZ, HIGHEST_GHZ = 1.0, 1500.0
+# Beyond this, a gain is nearer to what another prefix of the unit would give.
+_WIDEST_GAIN_RATIO = 1000**0.5
 # 143-1a and 143-1b, LFI18M and LFI18S, 0T and 0B; or a letter set apart, as in D0A-150_B.
 _HORN_AND_ARM = re.compile(r"(.*\d)[abmst]|(.+?)[-_ ][abt]", re.IGNORECASE)
 
@@ -15,6 +18,7 @@ _HORN_AND_ARM = re.compile(r"(.*\d)[abmst]|(.+?)[-_ ][abt]", re.IGNORECASE)
 class Detector:
     """A detector. `sigma` and `gain` are estimated from the data when left out.
 
+    name: what the results call it.
     efficiency: polarization efficiency; 0 is a total-power detector.
     sigma: white noise per sample, in signal units.
     gain: signal units per K_CMB; a first guess when calibrating.
@@ -52,3 +56,18 @@ def horn_of(detector: Detector) -> str:
         return detector.horn
     match = _HORN_AND_ARM.fullmatch(detector.name)
     return (match[1] or match[2]) if match else detector.name
+
+
+def gain_against_unit(name: str, gain: float | None, unit: str) -> str | None:
+    """Why a gain cannot suit a signal in this unit, if it cannot."""
+    if gain is None:
+        return None
+    said = f"the signal of {name} is in {unit}, but its gain is {gain:g} signal units per K_CMB"
+    if kelvin := kelvin_per_unit(unit):
+        if 1 / _WIDEST_GAIN_RATIO < abs(gain) * kelvin < _WIDEST_GAIN_RATIO:
+            return None
+        return f"{said}: give a gain near {1 / kelvin:g}, or leave it out, or correct the unit"
+    antenna = antenna_kelvin_per_unit(unit)
+    if (antenna or "jy" in unit.lower()) and gain in (1, 1 / (antenna or 1)):
+        return f"{said}: give the conversion from K_CMB at its frequency as the gain"
+    return None

@@ -8,7 +8,8 @@ import numpy as np
 
 from polkapix.errors import PolkapixError
 from polkapix.sphere.frames import frame_named
-from polkapix.timelines.angles import check_psi_unit, through_plate
+from polkapix.timelines.angles import check_psi_unit, through_plate, within_range
+from polkapix.timelines.precision import check_angle_precision, check_time_precision
 from polkapix.timelines.quantities import in_unit, scaled, unit_of
 from polkapix.timelines.velocity import Velocity
 from polkapix.units import antenna_kelvin_per_unit, kelvin_per_unit
@@ -26,8 +27,11 @@ class Timeline:
     time: seconds, increasing. Readers count them from J2000.
     ring: each sample's ring number, never decreasing; negative while repointing. Short baselines
         need none.
-    signal: in any unit, which `unit` may name.
-    theta, phi, psi: radians in `frame`; ψ runs from south towards east (COSMO).
+    signal: in any unit.
+    unit: the signal's, if it is a temperature such as `uK_CMB`.
+    theta, phi, psi: radians in `frame`; ψ runs from south towards east (COSMO). φ and ψ need not
+        be wrapped.
+    frame: `galactic`, `ecliptic` or `equatorial`.
     flag: non-zero marks a bad sample.
     velocity: orbital only, in km/s: (n, 3) in `frame`, or a table. Without one, the signal
         holds no dipole.
@@ -57,6 +61,9 @@ class Timeline:
             raise TypeError(f"Timeline needs {', '.join(missing)}")
         object.__setattr__(self, "frame", frame_named(self.frame))
         self._take_signal_unit()
+        check_time_precision(self.time)
+        for name, angle in (("phi", self.phi), ("psi", self.psi), ("hwp_angle", hwp_angle)):
+            check_angle_precision(name, angle)
         for name, unit in _UNITS.items():
             object.__setattr__(self, name, in_unit(name, getattr(self, name), unit))
         size = np.size(self.time)
@@ -68,6 +75,8 @@ class Timeline:
         if hwp_angle is not None:
             plate = _native("hwp_angle", in_unit("hwp_angle", hwp_angle, "rad"), size)
             object.__setattr__(self, "psi", through_plate(self.psi, plate))
+        for name in ("phi", "psi"):
+            object.__setattr__(self, name, within_range(getattr(self, name)))
         if self.velocity is not None and not isinstance(self.velocity, Velocity):
             km_s = np.asarray(in_unit("velocity", self.velocity, "km/s"))
             object.__setattr__(self, "velocity", self._velocity_table(km_s))

@@ -7,7 +7,7 @@ import numpy as np
 
 from polkapix.errors import PolkapixError
 from polkapix.sphere.ephemeris import DAY_S, l2_orbit
-from polkapix.sphere.frames import frame_named, rotation
+from polkapix.sphere.frames import frame_named, largest_length, rotation
 from polkapix.timelines.quantities import in_unit
 
 MAX_ORBITAL_SPEED_KM_S = 100.0
@@ -34,11 +34,11 @@ class Velocity:
         object.__setattr__(self, "frame", frame_named(self.frame))
         if time.ndim != 1 or not time.size or km_s.shape != (time.size, 3):
             raise PolkapixError(f"velocity must have 3 components at each time, not {km_s.shape}")
-        if not (np.isfinite(time).all() and np.isfinite(km_s).all()):
+        if not (np.isfinite(time).all() and np.isfinite(speed := largest_length(km_s))):
             raise PolkapixError("the velocity holds NaN or infinite values: remove those rows")
-        if (np.diff(time) <= 0).any():
+        if (time[1:] <= time[:-1]).any():
             raise PolkapixError("the velocity's times must increase: sort them and drop repeats")
-        _check_speed(float(np.sqrt(np.einsum("ij,ij->i", km_s, km_s).max())))
+        _check_speed(speed)
 
     def check_covers(self, samples: np.ndarray) -> None:
         """`samples` are increasing times. Rows may have long gaps where the samples do too."""

@@ -3,6 +3,8 @@
 import numpy as np
 
 from polkapix.config.inputs import TimelineFiles
+from polkapix.loading.configuration import parse_config
+from polkapix.planning.run import Run
 from polkapix.readers.read import check_sources, read_timeline
 from polkapix.sphere.ephemeris import l2_orbit, seconds_since_j2000
 from tests.formats.rewrite import Hdu, save
@@ -56,6 +58,15 @@ def write_folder(folder, change=None):
 
 def check(settings, names=NAMES):
     return check_sources(TimelineFiles(**settings), dict.fromkeys(names))
+
+
+def planned(timelines, detectors=None, **more):
+    """The run as `polkapix check` sees it."""
+    return Run(parse_config({"timelines": timelines, "detectors": detectors} | more))
+
+
+def file_warnings(*arguments, **more):
+    return [w for source in planned(*arguments, **more).inputs.sources for w in source.warnings]
 
 
 def usable_samples(settings, name, angle=None):

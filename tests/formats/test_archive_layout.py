@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import polkapix
-from polkapix.config.load import parse_config
 from polkapix.formats.detector_tables import read_detector_table
+from polkapix.loading.configuration import parse_config
 from polkapix.readers.read import check_sources, read_timeline
 from tests.formats.archive_layout import write_archive_layout
 
@@ -21,7 +21,7 @@ def test_gains_and_sky_come_back(reference_data, tmp_path, monkeypatch):
     columns, truth = importlib.import_module("flight").simulate()
     config = parse_config(write_archive_layout(tmp_path, columns, truth, reference_data))
     files = config.timelines
-    sources = check_sources(files, dict.fromkeys(truth["names"]), frequencies={})
+    sources = check_sources(files, dict.fromkeys(truth["names"]))
     assert not any(source.warnings for source in sources)
     assert sum(source.rings for source in sources) == pytest.approx(380, rel=0.02)
     rings = []

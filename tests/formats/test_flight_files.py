@@ -218,8 +218,8 @@ def test_a_frequency_keyword_is_compared_with_the_configuration(stated, tmp_path
     settings = samples.write_folder(tmp_path, lambda hdus: hdus["100"].header.update(FREQ=stated))
 
     def found(frequency, **extra):
-        files = TimelineFiles(**settings, **extra)
-        return warnings_of(read.check_sources(files, {"100": None}, (), {"100": frequency}))
+        detector = {"name": "100", "efficiency": 0, "frequency_ghz": frequency}
+        return samples.file_warnings(settings | extra, [detector], calibration={"method": "none"})
 
     assert found(28.4) == found(None, dipole="none") == []
     assert "give frequency_ghz: 30," in found(None)[0]

@@ -15,7 +15,7 @@ from polkapix.config.inputs import TimelineFiles
 from polkapix.errors import PolkapixError
 from polkapix.formats.text import read_yaml
 from polkapix.readers import read
-from tests.formats.samples import assert_same_samples, check, usable_samples
+from tests.formats.samples import assert_same_samples, check, file_warnings, usable_samples
 
 DATA = Path(__file__).parent / "data"
 SOLAR = {"toast": (370.08, 263.99, 48.25), "litebird": (369.816, 264.021, 48.253)}
@@ -111,9 +111,9 @@ def compressed_signal(file):
         ("toast", lambda f: f.move("intervals/rings", "intervals/x"), r"\(present: x\)"),
         ("toast", lambda f: f.copy("shared/velocity", "shared/hwp_angle"), "hwp_angle has shape"),
         ("toast", compressed_signal, "pip install flacarray"),
-        ("litebird", lambda f: f.pop("pointings"), "write_full_pointings=True"),
+        ("litebird", lambda f: (f.pop("pointings"), f.pop("rot_quaternion_0001")), "write_full"),
         ("litebird", lambda f: f.copy("tod", "noise"), "components noise, tod.*signal_field"),
-        ("litebird", lambda f: f.copy("flags_0000", "pointing_provider_hwp"), "no hwp_angle"),
+        ("litebird", lambda f: f.copy("flags_0000", "pointing_provider_hwp"), "no attribute class"),
         ("litebird", lambda f: f["tod"].attrs.modify("mjd_time", False), "time_origin_mjd"),
         ("litebird", lambda f: f.create_dataset("global_flags", data=[[9], [0]]), "covers 9 of"),
     ],
@@ -213,8 +213,7 @@ def test_a_detector_that_one_observation_lacks(enter):
 
 def test_band_centres_and_flags_that_are_not_there_are_reported(enter):
     settings, _ = enter("litebird")
-    files = TimelineFiles(**settings, shared_flag_bits=[0])
-    flags, band = (w for s in read.check_sources(files, {NAME: None}, (), {}) for w in s.warnings)
+    band, flags = file_warnings(settings | {"shared_flag_bits": [0]}, NAME)
     assert "shared_flag_bits is ignored" in flags and "give frequency_ghz: 143," in band
     settings, first = enter("toast")
     with h5py.File(first, "r+") as file:
@@ -224,8 +223,8 @@ def test_band_centres_and_flags_that_are_not_there_are_reported(enter):
         file["instrument/focalplane"] = rows
         lines = file["instrument/focalplane.__table_column_meta__"]
         lines[2] = b"- {name: bandcenter, unit: MHz, datatype: float64}"
-    summary = read.check_sources(TimelineFiles(**settings), {NAME: None}, (), {NAME: 143})[0]
-    assert "stated as 353 GHz, but its frequency_ghz is 143" in summary.warnings[0]
+    (band,) = file_warnings(settings, {"name": NAME, "frequency_ghz": 143})
+    assert "stated as 353 GHz, but its frequency_ghz is 143" in band
 
 
 @pytest.mark.parametrize(

@@ -204,3 +204,27 @@ def test_lines_drifts_and_gaps_are_no_plate(precessing, noise):
             assert not plate_warnings(
                 replace(sound, signal=np.where(flag, np.inf, signal), flag=flag)
             )
+
+
+@pytest.mark.parametrize("precessing", [True, False])
+@pytest.mark.parametrize(
+    ("stated", "named"),
+    [(2, "doubled,"), (0.5, "halved,"), (-1, "reversed,"), (-2, "doubled and reversed,")],
+)
+def test_a_misstated_angle_is_named(precessing, stated, named):
+    timeline, polarized = scanned(precessing=precessing)
+    plate = 2 * np.pi * 4.5 / 60 * timeline.time % (2 * np.pi)
+    seen = seen_through(timeline, polarized, plate)
+    (warning,) = plate_warnings(replace(seen, hwp_angle=stated * plate % (2 * np.pi)))
+    assert f"plate's angle looks {named}" in warning and f"by {1 / stated:g}." in warning
+
+
+@pytest.mark.parametrize("precessing", [True, False])
+@pytest.mark.parametrize("turns_a_spin", [30, 30.02])
+def test_emission_and_an_unpolarized_sky_do_not_blame_the_angle(precessing, turns_a_spin):
+    timeline, polarized = scanned(precessing=precessing, seed=2)
+    plate = 2 * np.pi * turns_a_spin / 400.3 * timeline.time
+    for sky in (timeline, seen_through(timeline, polarized, plate)):
+        for harmonic, size in ((2, 0), (2, 1e-3), (4, 1e-5), (8, 1e-5)):
+            signal = sky.signal + size * np.cos(harmonic * plate + 0.3)
+            assert not plate_warnings(replace(sky, signal=signal, hwp_angle=plate))

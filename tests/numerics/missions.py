@@ -6,18 +6,18 @@ from functools import cache, partial
 
 import numpy as np
 
-from polkapix.analysis.monte_carlo import Campaign
-from polkapix.config.load import merged, parse_config
 from polkapix.config.simulation import NoiseShape
+from polkapix.fit.chain import Chain, StageSettings
 from polkapix.jobs.loading_sky import sky_arrays
+from polkapix.loading.configuration import merged, parse_config
+from polkapix.model.gains import Gains
+from polkapix.model.masks import ranked_mask
+from polkapix.montecarlo.campaign import Campaign
 from polkapix.planning.plan_rings import SimulatedRings
-from polkapix.rings.levels import Levels
+from polkapix.products.maps import project_rings
 from polkapix.rings.ringset import RingSet
 from polkapix.simulation.observe import Horn, Sky
-from polkapix.solve.chain import Chain, StageSettings
-from polkapix.solve.gains import Gains
-from polkapix.solve.maps import project_rings
-from polkapix.solve.masks import ranked_mask
+from polkapix.weights.levels import Levels
 
 WHITE, NOISELESS = {"alpha": 0}, {"sigma": 0}
 NO_SKY = {"cmb": False, "galaxy": False}
@@ -87,7 +87,7 @@ class Mission:
         rings = RingSet.of(self.rings())
         ones = np.ones(len(rings.detectors))
         truth, guess = (
-            Gains.first_guess(rings.baselines, Levels(self.sigma * ones, g * ones))
+            Gains.first_guess(rings.ring_list, Levels(self.sigma * ones, g * ones))
             for g in (1, first_gain)
         )
         destriping, calibration = (
@@ -95,7 +95,7 @@ class Mission:
         )
         chain = Chain(destriping, None if method == "none" else calibration, method)
         project = partial(project_rings, nside=self.nside)
-        return Campaign(rings, truth, guess, chain, project, NoiseShape(**noise), seed=3)
+        return Campaign(rings, truth, guess, chain, project, [NoiseShape(**noise).spectrum], seed=3)
 
 
 def map_error(sky, truth):

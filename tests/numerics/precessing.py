@@ -68,9 +68,9 @@ def observe(
     return made, sky
 
 
-def rings_of(made, nside=8, sigma=SIGMA, baseline_s=4):
+def rings_of(made, nside=8, sigma=SIGMA, baseline_s=4, cut=True):
     detectors = [polkapix.Detector(f"d{d}", 1.0, sigma, 1.0) for d in range(len(made))]
-    return polkapix.make_rings(made, detectors, nside, baseline_s=baseline_s)
+    return polkapix.make_rings(made, detectors, nside, baseline_s=baseline_s, cut_spikes=cut)
 
 
 def miss(sky, truth):

@@ -7,17 +7,18 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
 import polkapix
-from polkapix.rings.levels import detector_levels
+from polkapix.fit.offsets import Destriper
+from polkapix.fit.per_detector import fit_per_detector, pixel_gains
+from polkapix.model.gains import Gains
+from polkapix.model.stokes import well_conditioned
+from polkapix.model.terms import Instrument
+from polkapix.operators.entries import sort_by_pixel
+from polkapix.operators.interface import in_lanes
+from polkapix.operators.offset_operator import OffsetOperator
+from polkapix.operators.sky_model import SkyModel
+from polkapix.products.covariance import map_covariance, offset_covariance
 from polkapix.rings.ringset import RingSet
-from polkapix.solve.covariance import map_covariance, offset_covariance
-from polkapix.solve.entries import sort_by_pixel
-from polkapix.solve.gains import Gains
-from polkapix.solve.model import Instrument
-from polkapix.solve.offsets import Destriper
-from polkapix.solve.operator import OffsetOperator, in_lanes
-from polkapix.solve.per_detector import fit_per_detector, pixel_gains
-from polkapix.solve.sky_model import SkyModel
-from polkapix.solve.stokes import well_conditioned
+from polkapix.weights.levels import detector_levels
 from tests.numerics import toy
 from tests.numerics.toy import GAINS, SIGMAS, Dense, marginalizer, one_hot
 
@@ -31,7 +32,7 @@ SKY_MODELS = [(2, 2, None), (2, 1, MASK), (2, None, MASK), (1, 1, None)]
 
 def problem(nside, polarization_nside, mask=None, rings=RINGS):
     rings = RingSet.of(rings)
-    gains = Gains.first_guess(rings.baselines, detector_levels(rings))
+    gains = Gains.first_guess(rings.ring_list, detector_levels(rings))
     return SkyModel(sort_by_pixel(rings, nside), polarization_nside, mask), gains
 
 

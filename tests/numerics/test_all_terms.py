@@ -1,24 +1,29 @@
-"""A small problem with every kind of term, against least squares with explicit matrices."""
+"""Every layout with every kind of term, against least squares with explicit matrices."""
+
+from functools import cache, partial
 
 import healpy as hp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.linalg import block_diag, null_space
-from scipy.sparse import csr_array
+from scipy.linalg import block_diag, null_space, toeplitz
+from scipy.sparse import csr_array, hstack
 
 import polkapix
+import polkapix.api
+from polkapix.config import templates as settings
+from polkapix.fit.offsets import Destriper
+from polkapix.model.baseline_prior import Prior
+from polkapix.model.circles import circle_bases
+from polkapix.model.spectrum import NoiseSpectrum
+from polkapix.model.views import RingView
+from polkapix.operators.entries import sort_by_pixel
+from polkapix.operators.sky_model import SkyModel
+from polkapix.products.covariance import map_covariance, offset_covariance
 from polkapix.rings.ringset import RingSet
-from polkapix.solve.circles import circle_bases
-from polkapix.solve.covariance import map_covariance, offset_covariance
-from polkapix.solve.entries import sort_by_pixel
-from polkapix.solve.harmonics import NoiseSpectrum
-from polkapix.solve.offsets import Destriper
-from polkapix.solve.sky_model import SkyModel
-from polkapix.solve.views import RingView
 from polkapix.sphere.pixels import pixel_centres
-from tests.numerics import toy
+from tests.numerics import tide, toy
 from tests.numerics.toy import one_hot
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -35,7 +40,22 @@ TEMPLATES = [
     {"kind": "lag", "time_constants_s": [2, 9]},
     {"kind": "timeline", "name": "heat", "column": "heat"},
     {"kind": "timeline", "name": "lobes", "column": "lobes", "amplitude": 1},
+    "tide",
 ]
+BASELINE_S = 45
+LAYOUTS = {
+    "offsets": (None, None),
+    "harmonics": (None, NOISE),
+    "baselines": (BASELINE_S, NOISE),
+}
+slow = partial(pytest.param, marks=pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True)
+def _with_the_tide(monkeypatch):
+    assert tide.Tide
+    monkeypatch.setitem(settings.SETTINGS_OF, "tide", settings.PlainSettings)
+    monkeypatch.setattr(settings, "TemplateSettings", settings.any_template())
 
 
 def timelines():
@@ -72,38 +92,67 @@ def timelines():
 
 MADE = list(timelines())
 DETECTORS = [polkapix.Detector(f"d{d}", EFFICIENCIES[d], SIGMA, GAINS[d]) for d in range(3)]
-MADE_RINGS = [
-    polkapix.make_rings(t, d, NSIDE, cut_spikes=False) for t, d in zip(MADE, DETECTORS, strict=True)
-]
-BASELINES = RingSet.of(MADE_RINGS).baselines
 
 
+@cache
+def rings_of(baseline_s=None):
+    return polkapix.make_rings(MADE, DETECTORS, NSIDE, cut_spikes=False, baseline_s=baseline_s)
+
+
+MADE_RINGS = rings_of()
+RING_LIST = RingSet.of(MADE_RINGS).ring_list
+
+
+def on_samples(timeline):
+    """The entries of rings, from their samples."""
+    marked = (
+        polkapix.Timeline(**vars(timeline) | {"signal": c}) for c in timeline.columns.values()
+    )
+    columns = zip(timeline.columns, (toy.entries(t, NSIDE)["signal"] for t in marked), strict=True)
+    return toy.entries(timeline, NSIDE) | dict(columns)
+
+
+def on_baselines(rings):
+    """The entries as ring-making pooled them, which test_pooled_cells.py holds to the samples."""
+    rows = {name: values.astype(float) for name, values in rings.entries._asdict().items()}
+    ring = np.repeat(np.arange(RINGS), np.diff(rings.bounds))
+    rows["signal"] += rings.table["level"][ring]
+    labels = {"ring": ring, "pixel": rings.entries.pixel, "segment": rings.segment}
+    return rows | rings.columns | labels | {"total": rows["solar"] + rows["moving"]}
+
+
+@cache
 class Matrices:
-    """One row for each entry."""
+    """One row for each entry. A ring has `harmonics` of its spin, or else short baselines."""
 
-    def __init__(self, harmonics):
-        parts = [toy.entries(timeline, NSIDE) for timeline in MADE]
+    def __init__(self, harmonics=0, baseline_s=None):
+        self.rings, self.harmonics, self.baseline_s = rings_of(baseline_s), harmonics, baseline_s
+        parts = list(map(on_baselines, self.rings) if baseline_s else map(on_samples, MADE))
         self.rows = rows = {k: np.concatenate([part[k] for part in parts]) for k in parts[0]}
         self.detector = np.repeat(range(3), [part["hits"].size for part in parts])
         self.q, self.u = (EFFICIENCIES[self.detector] * rows[name] for name in ("cos", "sin"))
         pixel = one_hot(rows["pixel"])
         assert pixel.shape[1] == MASK.size
         self.pointing = np.hstack([pixel, self.q[:, None] * pixel, self.u[:, None] * pixel])
-        baseline = RINGS * self.detector + rows["ring"]
-        centre = np.transpose(hp.pix2vec(NSIDE, rows["pixel"], nest=True))
-        x, y = np.einsum("eij,ej->ie", circle_bases(BASELINES)[baseline], centre)
+        self.ring_row = ring_row = RINGS * self.detector + rows["ring"]
+        self.centre = np.transpose(hp.pix2vec(NSIDE, rows["pixel"], nest=True))
+        if baseline_s:
+            self.gamma = one_hot(1000 * ring_row + rows["segment"])
+            return
+        x, y = np.einsum("eij,ej->ie", circle_bases(RING_LIST)[ring_row], self.centre)
         arc, k = np.floor(np.arctan2(y, x) / (2 * np.pi) * 64)[:, None], np.arange(1, harmonics + 1)
         enters, leaves = (2 * np.pi * k * edge / 64 for edge in (arc, arc + 1))
         means = [np.sin(leaves) - np.sin(enters), np.cos(enters) - np.cos(leaves)] / (
             leaves - enters
         )
         own = np.column_stack([np.ones(len(x)), means.transpose(1, 2, 0).reshape(len(x), -1)])
-        self.gamma = (one_hot(baseline)[:, :, None] * own[:, None]).reshape(len(x), -1)
-        self.harmonics = harmonics
+        self.gamma = (one_hot(ring_row)[:, :, None] * own[:, None]).reshape(len(x), -1)
 
     def prior(self, gains):
         """Of f⁻² noise: f_knee²/f² at the harmonic, and as much again from the ring's two ends."""
-        table = BASELINES.table
+        table = RING_LIST.table
+        if self.baseline_s:
+            return block_diag(*map(self._baseline_prior, range(3 * RINGS), gains))
         duration = table["stop"] - table["start"] + table["sample_interval"]
         excess = NoiseSpectrum(**NOISE).at_harmonics(
             table["spin_rate"] / (2 * np.pi), duration, self.harmonics
@@ -112,111 +161,147 @@ class Matrices:
         precision = np.repeat(duration[:, None] / spectrum, 2, axis=1)
         return np.diag(np.pad(precision, ((0, 0), (1, 0))).ravel())
 
-    def column(self, name):
-        parts = []
-        for timeline in MADE:
-            marked = polkapix.Timeline(**vars(timeline) | {"signal": timeline.columns[name]})
-            parts.append(toy.entries(marked, NSIDE)["signal"])
-        return np.concatenate(parts)
+    @cache  # noqa: B019
+    def _lags(self):
+        interval = RING_LIST.table["sample_interval"][:1]
+        prior = Prior.of((NoiseSpectrum(**NOISE),), self.baseline_s, interval)
+        return prior.poles[0] ** np.arange(10)[:, None] @ prior.gains[0]
+
+    def _baseline_prior(self, row, gain):
+        size = np.unique(self.rows["segment"][self.ring_row == row]).size
+        steps = np.diff(np.eye(size), axis=0)
+        return (gain / SIGMA) ** 2 * steps.T @ toeplitz(self._lags()[: size - 1]) @ steps
+
+    def split(self, x):
+        """The offsets, and the rest of the ring terms."""
+        if not self.baseline_s:
+            x = x.reshape(3 * RINGS, -1)
+            return x[:, 0], x[:, 1:]
+        hits, by_ring = self.rows["hits"], one_hot(self.ring_row).T
+        offsets = by_ring @ (hits * (self.gamma @ x)) / (by_ring @ hits)
+        return offsets, x - offsets[self.ring_row[self.gamma.argmax(axis=0)]]
 
     def gradient(self, vectors):
         """Times the step from each pixel's centre to the ring."""
-        table = BASELINES.table[RINGS * self.detector + self.rows["ring"]]
-        centre = np.transpose(hp.pix2vec(NSIDE, self.rows["pixel"], nest=True))
-        step = np.cos(table["opening"]) - np.sum(table["axis"] * centre, axis=1)
+        table = RING_LIST.table[self.ring_row]
+        step = np.cos(table["opening"]) - np.sum(table["axis"] * self.centre, axis=1)
         towards_axis = np.sum(table["axis"] * vectors[self.rows["pixel"]], axis=1)
         return towards_axis * step / np.sin(table["opening"]) ** 2
 
-    def templates(self, solution):
-        _, q, u = solution.template_sky[:, self.rows["pixel"]]
-        lag = solution.templates["lag"]
-        columns = lag.template.columns(BASELINES, solution.template_sky, lag.learnt)
-        views = (RingView(r, RINGS * d + np.arange(RINGS)) for d, r in enumerate(MADE_RINGS))
-        kinds = [
-            [self.pointing @ DUST.ravel()],
-            [np.radians(2) * (u * self.q - q * self.u)],
-            [q * self.q + u * self.u],
-            np.hstack([columns(view) for view in views]),
-            [self.column("heat")],
-            [self.gradient(solution.fitted_templates[-1].learnt)],
-        ]
+    def columns(self, fitted, sky):
+        """For each detector in turn, the template's parts."""
+        _, q, u = np.zeros((3, 1)) if sky is None else sky[:, self.rows["pixel"]]
+        match fitted.name:
+            case "dust":
+                parts = [self.pointing @ DUST.ravel()]
+            case "angle":
+                parts = [np.radians(2) * (u * self.q - q * self.u)]
+            case "efficiency":
+                parts = [q * self.q + u * self.u]
+            case "lag":
+                columns = fitted.template.columns(RING_LIST, sky, fitted.learnt)
+                rows = np.arange(3 * RINGS).reshape(3, -1)
+                parts = np.hstack([columns(view) for view in map(RingView, self.rings, rows)])
+            case "heat" | "lobes":
+                parts = [self.rows[fitted.name]]
+            case "tide":
+                parts = [1e-5 * np.cos(self.rows["ring"]) * self.centre[:, 2] ** 2]
+            case "sky gradient":
+                parts = [self.gradient(fitted.learnt)]
         own = one_hot(self.detector)[:, :, None]
-        return np.hstack(
-            [(own * np.transpose(kind)[:, None]).reshape(len(own), -1) for kind in kinds]
-        )
+        return (own * np.transpose(parts)[:, None]).reshape(len(own), -1)
 
 
-@pytest.mark.parametrize(
-    ("method", "steps", "noise", "solver"),
-    [("joint", 1, None, "cg"), ("joint", 2, NOISE, "cg"), ("none", 1, NOISE, "direct")],
-)
-def test_every_kind_of_term(method, steps, noise, solver):
-    options = {"method": method, "gain_steps": steps, "noise": noise, "solver": solver}
-    solution = polkapix.calibrate(MADE_RINGS, templates=TEMPLATES, mask=MASK, **options)
-    harmonics = solution.offsets.harmonics
-    assert (harmonics is None) == (noise is None)
-    dense = Matrices(0 if harmonics is None else harmonics.shape[1] // 2)
-    rows, gains = dense.rows, solution.gains
+def cases():
+    """Each layout with no template, with all together, and with each alone."""
+    for layout, steps in zip(LAYOUTS, (1, 2, 3), strict=True):
+        usable = [t for t in TEMPLATES if layout != "baselines" or "time_constants_s" not in t]
+        yield pytest.param(layout, "joint", steps, usable, "cg", id=f"{layout}, all")
+        yield slow(layout, "none", 1, usable, "direct", id=f"{layout}, all but the gains")
+        yield slow(layout, "none", 1, [], "cg", id=f"{layout} alone")
+        yield slow(layout, "joint", 1, [], "cg", id=f"{layout}, gains")
+        for each in usable:
+            name = each if isinstance(each, str) else each.get("name", each["kind"])
+            yield slow(layout, "none", 1, [each], "cg", id=f"{layout}, {name}")
+
+
+@pytest.mark.parametrize(("layout", "method", "steps", "templates", "solver"), list(cases()))
+def test_every_layout_and_term(layout, method, steps, templates, solver, monkeypatch):
+    monkeypatch.setattr(polkapix.api, "BASELINE_TOLERANCE", 1e-8)
+    baseline_s, noise = LAYOUTS[layout]
+    rings, options = rings_of(baseline_s), {"noise": noise, "solver": solver, "mask": MASK}
+    options |= {"method": method, "gain_steps": steps, "templates": templates, "tolerance": 1e-9}
+    solution = polkapix.calibrate(rings, **options)
+    within, gains = solution.offsets.within, solution.gains
+    assert (within is None) == (noise is None)
+    dense = Matrices(within.shape[1] // 2 if layout == "harmonics" else 0, baseline_s)
+    rows, fitted = dense.rows, solution.fitted_templates
     step = dense.detector * steps + rows["ring"] * steps // RINGS
+    assert np.array_equal(step, gains.step[dense.ring_row])
     gain, kept = gains.value.ravel()[step], MASK[rows["pixel"]]
-    templates, free = dense.templates(solution), [f for f in solution.fitted_templates if f.is_free]
-    amplitudes = np.concatenate([fitted.amplitude.ravel() for fitted in free])
-    values = rows["signal"] / gain - rows["total"] - dense.column("lobes") - templates @ amplitudes
+    columns = {each.name: dense.columns(each, solution.template_sky) for each in fitted}
+    terms = {each.name: columns[each.name] @ each.amplitude.ravel() for each in fitted}
+    values = rows["signal"] / gain - rows["total"] - sum(terms.values())
     weight = rows["hits"] * (gain / SIGMA) ** 2
 
-    # The sky and the ring terms, for those gains and amplitudes. The first offset is held at 0.
-    nuisance = np.hstack([dense.pointing[:, np.tile(MASK, 3)], dense.gamma[:, 1:]])
-    prior = block_diag(np.zeros((3 * MASK.sum(),) * 2), dense.prior(gains.of_baseline)[1:, 1:])
-    normal = (nuisance.T * weight * kept) @ nuisance + prior
+    # The sky and the ring terms, for those gains and amplitudes. The first ring term is held at 0.
+    pointing, gamma = csr_array(dense.pointing), csr_array(dense.gamma)
+    nuisance = hstack([pointing[:, np.flatnonzero(np.tile(MASK, 3))], gamma[:, 1:]])
+    prior = block_diag(np.zeros((3 * MASK.sum(),) * 2), dense.prior(gains.of_ring)[1:, 1:])
+    normal = ((nuisance.T * (weight * kept)) @ nuisance).toarray() + prior
     best = np.linalg.solve(normal, nuisance.T @ (weight * kept * values))
-    x = np.append(0, best[3 * MASK.sum() :]).reshape(3 * RINGS, -1)
-    x[:, 0] -= x[:, 0].mean()
-    assert solution.offsets.value == pytest.approx(x[:, 0], abs=1e-3 * SIGMA)
+    x = np.append(0, best[3 * MASK.sum() :])
+    offsets, rest = dense.split(x)
+    near = 1e-3 * SIGMA
+    assert solution.offsets.value == pytest.approx(offsets - offsets.mean(), abs=near)
     if noise:
-        assert harmonics == pytest.approx(x[:, 1:], abs=1e-3 * SIGMA)
-    weighted = dense.pointing.T * weight
+        assert within == pytest.approx(rest, abs=near)
+    weighted, levels = pointing.T * weight, gamma @ x - offsets.mean()
     # A map keeps the sky's gradient.
-    clean = values - dense.gamma @ x.ravel() + templates[:, -3:] @ amplitudes[-3:]
-    sky = np.linalg.solve(weighted @ dense.pointing, weighted @ clean)
-    assert polkapix.project(MADE_RINGS, solution).iqu.ravel() == pytest.approx(
-        sky, abs=5e-3 * SIGMA
-    )
+    clean = values - levels + terms.get("sky gradient", 0)
+    sky = np.linalg.solve((weighted @ pointing).toarray(), weighted @ clean)
+    assert polkapix.project(rings, solution).iqu.ravel() == pytest.approx(sky, abs=5e-3 * SIGMA)
 
     # No change of the gains or amplitudes fits better, and their covariance is the matrix's.
+    free = [each for each in fitted if each.is_free]
+    if method == "none" and not free:
+        return
     residual = values - nuisance @ best
-    model = rows["signal"] / gain - residual - dense.gamma @ x.ravel()
-    jacobian = np.hstack([one_hot(step) * (model / gain)[:, None], templates])
-    zero_sums = np.zeros((3, jacobian.shape[1]))
-    zero_sums[:, 3 * steps : 3 * steps + 9] = np.kron(np.eye(3), np.ones(3))
-    held = np.eye(jacobian.shape[1])[: 3 * steps * (method == "none")]
-    basis = null_space(np.vstack([zero_sums, held]))
+    model = rows["signal"] / gain - residual - levels
+    jacobian = [one_hot(step) * (model / gain)[:, None], *(columns[each.name] for each in free)]
+    ends, jacobian = np.cumsum([each.shape[1] for each in jacobian]), np.hstack(jacobian)
+    unit = np.eye(ends[-1])
+    relative = ("dust", "angle", "efficiency")
+    sums = [unit[ends[k] : ends[k + 1]].sum(0) for k, f in enumerate(free) if f.name in relative]
+    held = unit[: 3 * steps * (method == "none")]
+    basis = null_space(np.vstack([*sums, held, 0 * unit[0]]))
     weighted = (jacobian @ basis).T * weight * kept
     across = weighted @ nuisance
     hessian = weighted @ jacobian @ basis - across @ np.linalg.solve(normal, across.T)
     covariance = basis @ np.linalg.inv(hessian) @ basis.T
-    fitted = slice(len(held), None)
-    error = np.sqrt(np.diag(covariance)[fitted])
-    move = (basis @ np.linalg.solve(hessian, weighted @ residual))[fitted]
+    own = slice(len(held), None)
+    error = np.sqrt(np.diag(covariance)[own])
+    move = (basis @ np.linalg.solve(hessian, weighted @ residual))[own]
     assert np.abs(move / error).max() < 0.02
     scale = np.outer(error, error)
-    found = solution.covariance[fitted, fitted]
-    assert found / scale == pytest.approx(covariance[fitted, fitted] / scale, abs=2e-3)
-    assert solution.templates["heat"].amplitude == pytest.approx(np.full((3, 1), 0.3), abs=0.01)
-    assert solution.templates["angle"].amplitude[:, 0] == pytest.approx(
-        [-0.286, 0, 0.286], abs=0.03
-    )
+    found = solution.covariance[own, own] if free else gains.covariance
+    assert found / scale == pytest.approx(covariance[own, own] / scale, abs=2e-3)
+    if len(templates) > 1:
+        heat, angle = (solution.templates[name].amplitude[:, 0] for name in ("heat", "angle"))
+        assert heat == pytest.approx(0.3, abs=0.01)
+        assert angle == pytest.approx([-0.286, 0, 0.286], abs=0.03)
 
 
 @pytest.mark.parametrize("nside", [4, 2])
 def test_covariances_under_the_prior(nside):
     rings, spectra = RingSet.of(MADE_RINGS), (NoiseSpectrum(**NOISE),) * 3
     solution = polkapix.destripe(MADE_RINGS, noise=NOISE)
-    dense, gains = Matrices(solution.offsets.harmonics.shape[1] // 2), solution.gains
+    dense, gains = Matrices(solution.offsets.within.shape[1] // 2), solution.gains
     weight = dense.rows["hits"] * (GAINS[dense.detector] / SIGMA) ** 2
     across = (dense.pointing.T * weight) @ dense.gamma
     operator = (dense.gamma.T * weight) @ dense.gamma
     operator -= across.T @ np.linalg.solve((dense.pointing.T * weight) @ dense.pointing, across)
-    inverse = np.linalg.pinv(operator + dense.prior(gains.of_baseline), 1e-11, hermitian=True)
+    inverse = np.linalg.pinv(operator + dense.prior(gains.of_ring), 1e-11, hermitian=True)
     offsets = inverse[:: 1 + 2 * dense.harmonics, :: 1 + 2 * dense.harmonics]
     destriper = Destriper(SkyModel(sort_by_pixel(rings, NSIDE), NSIDE), noise=spectra)
     found = offset_covariance(destriper, gains).matrix

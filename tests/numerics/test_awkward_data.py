@@ -8,12 +8,12 @@ import pytest
 
 import polkapix
 from polkapix import PolkapixError
+from polkapix.fit.diagnostics import outliers
+from polkapix.fit.offsets import Destriper
+from polkapix.fit.residuals import Residuals
+from polkapix.operators.entries import sort_by_pixel
+from polkapix.operators.sky_model import SkyModel
 from polkapix.rings.ringset import RingSet
-from polkapix.solve.diagnostics import outliers
-from polkapix.solve.entries import sort_by_pixel
-from polkapix.solve.offsets import Destriper
-from polkapix.solve.residuals import Residuals
-from polkapix.solve.sky_model import SkyModel
 from tests.numerics import toy
 from tests.numerics.missions import WHITE, Mission
 

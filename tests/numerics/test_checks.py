@@ -8,6 +8,7 @@ import pytest
 import polkapix
 from tests import mishaps
 from tests.flight_year import Year, failed, with_warnings
+from tests.numerics import precessing
 from tests.numerics.missions import Mission
 
 data = pytest.mark.data
@@ -22,9 +23,23 @@ def test_a_fault_is_named(reference_data, name):
     for mask in (None, year.mask):
         solution, said = with_warnings(polkapix.calibrate, rings, mask=mask)
         assert words in failed(solution)[check]
-        assert said == [check.message for check in solution.checks if check.failed]
-        if name in ("lag", "bandpass"):
-            assert list(failed(solution)) == [name]
+        assert said == [failed(solution)[check]] and len(said[0]) < 400
+
+
+@data
+def test_no_warning_advises_what_is_set(reference_data):
+    def said(effects, spoil, **options):
+        year = Year(reference_data, effects, spoil)
+        return failed(with_warnings(polkapix.calibrate, year.rings(), **options)[0])
+
+    assert "joint" not in said((), mishaps.gain_jump)["gain_drift"]
+    assert "method joint" in said((), mishaps.gain_jump, method="per_detector")["gain_drift"]
+    found = said((), mishaps.one_angle_off, templates=["efficiency"])["polarizers"]
+    assert "add {kind: angle} to" in found
+    useless = {"kind": "sky", "map": np.random.default_rng(0).standard_normal(12 * 32**2) * 1e-4}
+    assert "add" not in said(("bandpass",), None, templates=[useless | {"name": "a"}])["bandpass"]
+    found = said(("noisy_rings",), None, robust_weights=False, mask=np.arange(48) > 0)
+    assert "widen the mask" in found["chi_square_rings"]
 
 
 @data
@@ -50,7 +65,7 @@ def test_with_the_mending_turned_off_the_checks_still_speak(reference_data):
     year = Year(reference_data, ("glitches",))
     solution, _ = with_warnings(polkapix.calibrate, year.rings(cut_spikes=False))
     assert {"chi_square_rings", "chi_square_sky", "chi_square_detectors"} & set(failed(solution))
-    assert "spikes" not in failed(solution)
+    assert len(failed(solution)) == 1 and "leave it out" not in str(failed(solution))
     year = Year(reference_data, ("noisy_rings",))
     solution, _ = with_warnings(polkapix.calibrate, year.rings(), robust_weights=False)
     assert "chi_square_rings" in failed(solution)
@@ -131,6 +146,18 @@ def test_a_simulated_sky_finer_than_the_pixels_is_named():
         solution, _ = with_warnings(polkapix.calibrate, rings, polarization_nside=nside)
         assert any("nside" in message for message in failed(solution).values())
         assert nside is None or "pixel_size" in failed(solution)
+
+
+def test_a_stretch_that_breaks_the_prior_is_named():
+    made, _ = precessing.observe()
+    found = []
+    for size in (0, 1e-4):
+        made[0].signal[6000:12000] += size * np.sin(np.arange(6000) / 20)
+        rings = precessing.rings_of(made)
+        solution, _ = with_warnings(polkapix.destripe, rings, noise=precessing.NOISE)
+        found.append({check.name: check.message for check in solution.checks}["baselines"])
+    assert "no more than" in found[0] and len(failed(solution)) == 1
+    assert f"in d0 rings {solution.ring_list.ring[1]}." in found[1]
 
 
 def test_a_map_written_from_python_opens_in_healpy(tmp_path):

@@ -9,9 +9,9 @@ import pytest
 import polkapix
 from polkapix.config.inputs import TimelineFiles
 from polkapix.readers.read import read_timeline
-from polkapix.rings.levels import detector_levels
 from polkapix.rings.ringset import RingSet
-from polkapix.rings.variances import ring_variances
+from polkapix.weights.levels import detector_levels
+from polkapix.weights.variances import ring_variances
 from tests import year
 
 pytestmark = pytest.mark.data
@@ -48,7 +48,7 @@ def flown(reference_data, monkeypatch):
 )
 def test_only_what_is_spoilt_is_cut(flown, effects, mishap, spikes):
     rings = RingSet.of(flown(effects, mishap)[0])
-    assert rings.baselines.by_detector(rings.baselines.table["spikes"]).tolist() == spikes
+    assert rings.ring_list.by_detector(rings.ring_list.table["spikes"]).tolist() == spikes
     assert (ring_variances(rings).at(32) == 1).all()
 
 
@@ -63,7 +63,7 @@ def test_the_reference_year_is_sound(reference_data):
         )
         for detector in year.detectors(reference_data, levels=False)
     )
-    assert not rings.baselines.table["spikes"].any()
+    assert not rings.ring_list.table["spikes"].any()
     assert (ring_variances(rings).at(32) == 1).all()
 
 
@@ -80,6 +80,6 @@ def test_glitches_leave_the_map_within_its_variances(flown, seed):
 def test_a_noisy_stretch_is_found(flown):
     made, truth = flown(mishap="noisy_stretch")
     rings = RingSet.of(made)
-    loud = (rings.baselines.detector == 0) & (rings.baselines.ring < 0.4 * 379)
+    loud = (rings.ring_list.detector == 0) & (rings.ring_list.ring < 0.4 * 379)
     assert ring_variances(rings).relative == pytest.approx(np.where(loud, 25, 1), rel=0.05)
     assert detector_levels(rings).sigma == pytest.approx(truth["sigma"], rel=0.01)

@@ -6,24 +6,22 @@ from functools import cache, partial
 import numpy as np
 import pytest
 
-from polkapix.analysis.campaign_maps import Split
-from polkapix.analysis.linear.prepare import prepare
-from polkapix.analysis.linear.realize import LinearCampaign
-from polkapix.analysis.linear.tables import over_pieces
-from polkapix.analysis.monte_carlo import Campaign, observed
-from polkapix.config.simulation import NoiseShape
+from polkapix.fit.chain import Chain, StageSettings
 from polkapix.kernels.lanes import LANES
-from polkapix.rings.levels import Levels
+from polkapix.model.gains import Gains
+from polkapix.model.masks import kept_pixels
+from polkapix.model.spectrum import NoiseSpectrum
+from polkapix.model.templates.carried import with_map_columns
+from polkapix.model.terms import Instrument
+from polkapix.montecarlo.campaign import Campaign, observed
+from polkapix.montecarlo.linear.prepare import prepare
+from polkapix.montecarlo.linear.realize import LinearCampaign
+from polkapix.montecarlo.maps import Split
+from polkapix.products.maps import project_rings
+from polkapix.products.splits import split_rings
 from polkapix.rings.ringset import RingSet
-from polkapix.solve.chain import Chain, StageSettings
-from polkapix.solve.gains import Gains
-from polkapix.solve.harmonics import NoiseSpectrum
-from polkapix.solve.maps import project_rings
-from polkapix.solve.masks import kept_pixels
-from polkapix.solve.model import Instrument
-from polkapix.solve.splits import split_rings
-from polkapix.solve.templates.carried import with_map_columns
-from tests.numerics import precessing
+from polkapix.weights.levels import Levels
+from tests.numerics import precessing, tide
 from tests.numerics.missions import NOISELESS, WHITE, Mission
 
 PINK, STEEP = {"alpha": 1, "f_knee": 0.1}, {"alpha": 2, "f_knee": 0.1}
@@ -65,9 +63,9 @@ def campaign_of(
     )
     iterated = stage != "destriping" and (method != "none" or more.get("templates"))
     chain = Chain(None if stage == "calibration" else destriping, calibration if iterated else None)
-    baselines, project = base.rings.baselines, partial(project_rings, nside=nsides[2])
-    guess = Gains.first_guess(baselines, Levels(base.truth.sigma, np.full(4, first)), steps)
-    splits = [Split("s", split_rings(baselines, "odd_even"), split == "own", project)] * bool(split)
+    ring_list, project = base.rings.ring_list, partial(project_rings, nside=nsides[2])
+    guess = Gains.first_guess(ring_list, Levels(base.truth.sigma, np.full(4, first)), steps)
+    splits = [Split("s", split_rings(ring_list, "odd_even"), split == "own", project)] * bool(split)
     return replace(
         base,
         rings=with_map_columns(base.rings, {"dust": mission.galaxy().astype(np.float32)}),
@@ -82,9 +80,7 @@ def campaign_of(
 
 def linear_of(campaign, folder, map_nside):
     prepare(campaign, folder, map_nside)
-    destriper, calibration = campaign.chain.stages(campaign.rings)
-    calibrator = calibration and calibration.destriper
-    return LinearCampaign(folder, destriper, calibrator, lambda _: campaign.splits)
+    return LinearCampaign(folder, campaign.chain, lambda _: campaign.splits)
 
 
 class FullNoise:
@@ -104,19 +100,19 @@ class FullNoise:
         campaign, quiet = self.campaign, self.campaign.rings.degraded(nside)
         sizes = np.concatenate([np.diff(block.bounds) for _, block in quiet.blocks()])
         white, both = np.zeros((2, sizes.sum(), LANES))
-        for out, shape in ((white, NoiseShape(**WHITE)), (both, campaign.noise)):
+        for out, shape in ((white, [NoiseSpectrum()]), (both, campaign.noise)):
             for index in range(self.count):
                 noisy = campaign.noisy_rings(index, shape).degraded(nside)
                 out[:, index] = joined(noisy, "signal") - joined(quiet, "signal")
             out *= np.repeat(self.inverse, sizes)[:, None]
         return np.r_[0, np.cumsum(sizes)], joined(quiet, "hits"), white, both - white
 
-    def on(self, piece, nside, white, correlated):
-        bounds, _, *parts = self.at(nside)
+    def on(self, drawn, piece, white, correlated):
+        bounds, _, *parts = self.at(piece.rings.nside)
         own = bounds[piece.rows.start : piece.rows.stop + 1]
         means = np.repeat(self.offsets[piece.rows], np.diff(own), axis=0)
         first, second = (part[own[0] : own[-1]] for part in parts)
-        return white * first + correlated * (second - means)
+        return (white * first + correlated * (second - means)).astype(np.float32)
 
 
 def differences(campaign, folder, map_nside, count=2):
@@ -136,7 +132,7 @@ def differences(campaign, folder, map_nside, count=2):
         found |= {f.name: f.amplitude for f in record.templates if not f.template.is_sky}
         return found | {"gains": record.gains.value, "offsets": record.offsets}
 
-    noise = FullNoise(campaign, linear.response.gains, count)
+    noise = FullNoise(campaign, linear.response.estimate.gains, count)
     ours = linear.realize(noise, range(count), True, 2, partial(keeper, "linear"))
     theirs = [campaign.realize(i, True, True, keeper("full", i), 2) for i in range(count)]
     silent = replace(campaign, noise_scale=0).realize(0, True, True, keeper("silent", 0))
@@ -164,6 +160,7 @@ slow = partial(pytest.param, marks=pytest.mark.slow)
 DUST = [{"kind": "sky", "name": "dust"}]
 LAG = [{"kind": "lag", "time_constants_s": [1.0]}]
 POLARIZERS = [{"kind": "angle"}, {"kind": "efficiency"}]
+TIDE = [{"kind": tide.Tide.__name__.lower()}]
 CASES = [
     pytest.param({"split": "shared"}, id="joint"),
     pytest.param({"method": "per_detector", "nsides": (8, 4, 16)}, id="per_detector"),
@@ -177,6 +174,7 @@ CASES = [
     slow({"templates": DUST}, id="template"),
     slow({"templates": DUST, "method": "none", "first": 1.0}, id="template alone"),
     slow({"templates": LAG}, id="lag"),
+    slow({"templates": TIDE, "prior": PRIOR}, id="a new kind of template"),
     slow({"templates": POLARIZERS, "split": "own"}, id="polarizers"),
     slow({"templates": DUST + POLARIZERS, "faulty": True, "prior": PRIOR}, id="faulty polarizers"),
     slow({"templates": DUST + LAG, "nsides": (16, 8, 16)}, id="templates, on a finer sky"),
@@ -196,26 +194,32 @@ def test_linear_is_full_given_the_same_noise(case, tmp_path):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The velocity is about")
 @pytest.mark.parametrize(
-    ("plate", "prior", "templates"),
-    [(False, PRIOR, []), (True, PRIOR, POLARIZERS), (False, (), []), (True, (), POLARIZERS[:1])],
+    ("plate", "prior", "templates", "nsides"),
+    [
+        (False, PRIOR, [], (4, 4)),
+        (True, PRIOR, POLARIZERS, (4, 4)),
+        (False, (), [], (4, 4)),
+        (True, (), POLARIZERS[:1], (4, 4)),
+        (True, PRIOR, TIDE, (4, 2)),
+    ],
 )
-def test_short_baselines_too(plate, prior, templates, tmp_path):
+def test_short_baselines_too(plate, prior, templates, nsides, tmp_path):
     ones = np.ones(4)
     made, _ = precessing.observe(
         0, 12, 9000 if templates else 3000, 4, plate, loudness=0, gains=ones
     )
     rings = RingSet.of(precessing.rings_of(made, 4))
-    truth = Gains.first_guess(rings.baselines, Levels(precessing.SIGMA * ones, ones))
+    truth = Gains.first_guess(rings.ring_list, Levels(precessing.SIGMA * ones, ones))
     stage, project = (
         StageSettings(4, 4, tolerance=1e-8, noise=prior),
-        partial(project_rings, nside=4),
+        partial(project_rings, nside=nsides[1]),
     )
-    splits = [Split("s", split_rings(rings.baselines, "odd_even"), True, project)] * (not plate)
-    chain, shape = Chain(stage, stage, "joint"), NoiseShape(**PINK)
+    splits = [Split("s", split_rings(rings.ring_list, "odd_even"), True, project)] * (not plate)
+    chain, shape = Chain(stage, stage, "joint"), [NoiseSpectrum(**PINK)]
     campaign = Campaign(
         rings, truth, truth, chain, project, shape, 3, templates=templates, splits=splits
     )
-    found, _, theirs = differences(campaign, tmp_path / "given", 4)
+    found, _, theirs = differences(campaign, tmp_path / "given", nsides[1])
     assert max(found.values()) < 0.02, found
     # Here the linear method's own noise is that of the full one.
     linear = linear_of(campaign, tmp_path / "own", None)
@@ -233,7 +237,7 @@ def test_the_sky_gives_the_signal_of_a_noiseless_simulation():
 
 
 def test_a_realization_depends_on_its_index_alone(tmp_path):
-    campaign, shape = campaign_of(nsides=(8, 8, 16)), NoiseShape(**PINK)
+    campaign, shape = campaign_of(nsides=(8, 8, 16)), [NoiseSpectrum(**PINK)]
     linear, bare = (linear_of(campaign, tmp_path / str(n), n) for n in (16, None))
     together = linear.realize(linear.noise(shape, 1, 1.0, 1), range(8, 16))
     (alone,) = linear.realize(linear.noise(shape, 1, 1.0, 1), [11], coarse_nside=1)
@@ -259,23 +263,20 @@ def ring_powers(values, hits, phase, bounds):
 
 @pytest.mark.parametrize("model", [slow(WHITE), slow(PINK), STEEP])
 def test_the_noise_has_the_statistics_of_the_full_method(model, tmp_path):
-    campaign = campaign_of(stage="destriping", nsides=(8, 8, 16), noise=NoiseShape(**model))
+    campaign = campaign_of(stage="destriping", nsides=(8, 8, 16), noise=[NoiseSpectrum(**model)])
     linear = linear_of(campaign, tmp_path, 16)
     ours, theirs = (
         linear.noise(campaign.noise, 3, 1.0, 0),
         FullNoise(campaign, campaign.truth, LANES),
     )
 
-    def powers(noise, nside, piece):
-        table = piece.table(nside)
-        values, hits = noise.on(piece, nside, True, True), table.hits.astype(float)
-        return ring_powers(values, hits, table.phase / 2**16, table.bounds)
+    def powers(noise, nside):
+        for piece, values in linear.drawn(noise, nside, True, True):
+            table = piece.table
+            yield ring_powers(values, table.hits.astype(float), table.phase / 2**16, table.bounds)
 
     for nside in (8, 16):
-        a, b = (
-            np.hstack(list(over_pieces(tmp_path / "tables", nside, partial(powers, noise, nside))))
-            for noise in (ours, theirs)
-        )
+        a, b = (np.hstack(list(powers(noise, nside))) for noise in (ours, theirs))
         # 6,080 rings give each ratio a sampling error of 2%.
         assert a.mean(axis=1) / b.mean(axis=1) == pytest.approx(1, abs=0.08)
     if model != WHITE:

@@ -6,20 +6,20 @@ import numpy as np
 import pytest
 
 import polkapix
+from polkapix.fit.chain import StageSettings
+from polkapix.fit.iteration import destripe_once
+from polkapix.model.spectrum import NoiseSpectrum
 from polkapix.noise.bands import GRID_HZ, Bands, on_grid
 from polkapix.noise.fit import fit_spectra
 from polkapix.noise.measure import MeasuredNoise
-from polkapix.noise.windows import harmonic_response, step_response
+from polkapix.noise.windows import harmonic_response
+from polkapix.operators.entries import sort_by_pixel
+from polkapix.products.maps import project_rings
+from polkapix.products.splits import split_rings
 from polkapix.report.noise_sections import noise_section
 from polkapix.rings.make import Half, rings_of_horn
 from polkapix.rings.middles import ring_middles
 from polkapix.rings.ringset import RingSet
-from polkapix.solve.chain import StageSettings
-from polkapix.solve.entries import sort_by_pixel
-from polkapix.solve.harmonics import NoiseSpectrum
-from polkapix.solve.iteration import destripe_once
-from polkapix.solve.maps import project_rings
-from polkapix.solve.splits import split_rings
 from tests.flight_year import Year, failed, with_warnings
 from tests.numerics.missions import NOISELESS, WHITE, Mission, map_error
 
@@ -47,7 +47,6 @@ def test_windows_agree_with_a_covariance_in_time():
         waves -= waves.mean(axis=0)
         wanted += interval * (waves.conj() * (covariance @ waves)).sum(0).real / time.size / 3
     assert harmonic_response(spin, durations, 5) @ excess == pytest.approx(wanted, rel=0.02)
-    assert step_response(interval).sum() == pytest.approx(1)
 
 
 def drawn_bands(random, spectrum, modes=2000):
@@ -72,7 +71,7 @@ def test_white_noise_gives_the_map_of_offsets_alone():
     mission = Mission.of(8, noise=WHITE, **SMALL)
     rings = mission.rings(ONES)
     solution = measured(rings)
-    assert solution.offsets.harmonics is None
+    assert solution.offsets.within is None
     assert not column(solution, "f_knee").any()
     assert column(solution, "sigma") == pytest.approx(mission.sigma, rel=0.02)
     assert not failed(solution)
@@ -106,7 +105,8 @@ def test_the_prior_does_not_depend_on_a_wrong_sigma():
 def test_a_sky_finer_than_the_pixels_is_no_knee():
     solution = measured(Mission.of(8, noise=WHITE, **SMALL | {"sky": {"nside": 32}}).rings(ONES))
     assert not column(solution, "f_knee").any()
-    assert "finer than the pixels" in failed(solution)["noise_model"]
+    assert "pixel_size" in failed(solution)
+    assert "finer than the pixels" in {c.name: c.message for c in solution.checks}["noise_model"]
 
 
 def test_pixels_too_coarse_to_measure_are_refused():
@@ -182,7 +182,7 @@ def test_splits_that_solve_their_own_have_independent_noise(reference_data, kind
     whole, full = RingSet.of(rings), measured(rings)
     if kind == "half_ring":
         middles = dict(
-            zip(whole.baselines.ring_numbers, ring_middles(whole.baselines), strict=True)
+            zip(whole.ring_list.ring_numbers, ring_middles(whole.ring_list), strict=True)
         )
         timelines = [([[year.timeline(d)]], [each.detector]) for d, each in enumerate(rings)]
         parts = [
@@ -193,7 +193,7 @@ def test_splits_that_solve_their_own_have_independent_noise(reference_data, kind
             for h in (0, 1)
         ]
     else:
-        parts = [whole.only(chosen) for chosen in split_rings(whole.baselines, kind).values()]
+        parts = [whole.only(chosen) for chosen in split_rings(whole.ring_list, kind).values()]
     stage = StageSettings(32, 32, tolerance=1e-6, noise=full.noise)
     own = [destripe_once(stage.on(sort_by_pixel(part, 32)), full.instrument) for part in parts]
 

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import polkapix
-from polkapix.analysis.campaign_summary import gain_statistics
-from polkapix.analysis.ring_noise import SpinPhases
 from polkapix.config.simulation import NoiseShape
+from polkapix.fit.iteration import destripe_once
+from polkapix.model.terms import Instrument
+from polkapix.montecarlo.ring_noise import SpinPhases
+from polkapix.montecarlo.summary import gain_statistics
+from polkapix.products.covariance import map_covariance, offset_covariance
+from polkapix.products.maps import project_rings
 from polkapix.rings.rings import concatenate
-from polkapix.solve.covariance import map_covariance, offset_covariance
-from polkapix.solve.iteration import destripe_once
-from polkapix.solve.maps import project_rings
-from polkapix.solve.model import Instrument
 from tests.numerics.missions import NO_SKY, NOISELESS, WHITE, Mission
 
 MODELS = {
@@ -57,7 +57,7 @@ def test_noise_on_rings_is_like_noise_in_timelines(model):
 
     in_time = ring_statistics(mission(MODELS[model]).rings()[0])
     campaign = mission(NOISELESS).campaign(MODELS[model])
-    noisy = campaign.noisy_rings(0, NoiseShape(**MODELS[model]))
+    noisy = campaign.noisy_rings(0, [NoiseShape(**MODELS[model]).spectrum])
     on_rings = ring_statistics(concatenate([block for _, block in noisy.blocks()]))
     for ours, theirs in zip(on_rings.T[1:], in_time.T[1:], strict=True):
         assert abs(ours.mean() - theirs.mean()) < 4 * np.sqrt(

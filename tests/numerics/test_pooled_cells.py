@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import polkapix
-from polkapix.rings.cells import on_baselines, without_baselines
+from polkapix.rings.cells import without_baselines
 from polkapix.rings.condense import FARTHEST_ANGLE
 from polkapix.rings.degrade import degrade
 
@@ -62,10 +62,10 @@ cases = st.integers(0, 1000), st.sampled_from([0.5, 0.9, 0.999]), st.sampled_fro
 
 @given(*cases, st.sampled_from([1, 7]), st.sampled_from([1, 2]))
 def test_cells_keep_their_means_and_pixels_their_products(seed, stay, baseline_s, chunks, nside):
-    pixel, baseline, values, rings = observed(seed, stay, baseline_s, chunks)
+    pixel, ring_row, values, rings = observed(seed, stay, baseline_s, chunks)
     rings, pixel = degrade(rings, nside), pixel // (2 // nside) ** 2
     entries, own = rings.entries, values_of(rings)
-    wanted = sums(8 * baseline + pixel, np.ones(SAMPLES), values[:, :1], values)
+    wanted = sums(8 * ring_row + pixel, np.ones(SAMPLES), values[:, :1], values)
     found = sums(8 * rings.segment.astype(int) + entries.pixel, entries.hits, own[:, :1], own)
     assert found == pytest.approx(wanted, abs=2e-5)
     assert entries.hits.min() >= 1
@@ -75,16 +75,6 @@ def test_cells_keep_their_means_and_pixels_their_products(seed, stay, baseline_s
 
 
 def test_a_plate_adds_few_entries_to_the_cells():
-    pixel, baseline, _, rings = observed(0, 0.9, 4)
-    assert rings.bounds[-1] < 1.4 * np.unique(8 * baseline + pixel).size
+    pixel, ring_row, _, rings = observed(0, 0.9, 4)
+    assert rings.bounds[-1] < 1.4 * np.unique(8 * ring_row + pixel).size
     assert without_baselines(rings).bounds[-1] == 3 * np.unique(pixel).size
-
-
-@given(*cases)
-def test_a_column_has_the_same_products_on_the_baselines(seed, stay, baseline_s):
-    *_, rings = observed(seed, stay, baseline_s)
-    plain = without_baselines(rings)
-    columns = np.random.default_rng(seed).standard_normal((plain.bounds[-1], 2))
-    wanted = plain.entries.hits * columns.T @ values_of(plain)
-    found = rings.entries.hits * on_baselines(columns, plain, rings).T @ values_of(rings)
-    assert found == pytest.approx(wanted, abs=1e-5 * SAMPLES)

@@ -5,16 +5,16 @@ import pytest
 from scipy import stats
 
 import polkapix
+from polkapix.fit.iteration import destripe_once
+from polkapix.fit.offsets import Destriper
+from polkapix.operators.entries import sort_by_pixel
+from polkapix.operators.sky_model import SkyModel
+from polkapix.products.maps import project_rings
+from polkapix.products.splits import chi_square_per_pixel, null_map, split_rings
 from polkapix.rings.make import Half
 from polkapix.rings.middles import ring_middles
 from polkapix.rings.ringset import RingSet
 from polkapix.simulation.truth import true_gains
-from polkapix.solve.entries import sort_by_pixel
-from polkapix.solve.iteration import destripe_once
-from polkapix.solve.maps import project_rings
-from polkapix.solve.offsets import Destriper
-from polkapix.solve.sky_model import SkyModel
-from polkapix.solve.splits import chi_square_per_pixel, null_map, split_rings
 from tests.numerics.missions import NO_SKY, NOISELESS, WHITE, Mission, map_error
 
 WRONG_GAINS = [1.05, 0.95, 0.96, 1.04]
@@ -87,7 +87,7 @@ def test_a_drift_comes_back_with_its_covariance():
     )
     rings = mission.rings()
     solution = polkapix.calibrate(rings, gain_steps=32)
-    gains, table = solution.gains, solution.baselines.table
+    gains, table = solution.gains, solution.ring_list.table
     truth = np.concatenate([true_gains(mission.origin.settings, name, 1) for name in gains.names])
     deviation = (gains.value - gains.step_means(truth, table["hits"])).ravel()
     assert (
@@ -117,16 +117,16 @@ def test_null_maps_hold_white_noise(white_run, kind, own_offsets):
     mission, rings, solution = white_run
     if kind == "half_ring":
         middles = dict(
-            zip(rings.baselines.ring_numbers, ring_middles(rings.baselines), strict=True)
+            zip(rings.ring_list.ring_numbers, ring_middles(rings.ring_list), strict=True)
         )
         parts = [RingSet.of(mission.rings(half=Half(which, middles))) for which in (0, 1)]
-        first, second = (part.baselines.table["hits"] for part in parts)
-        assert (first + second == rings.baselines.table["hits"]).all()
+        first, second = (part.ring_list.table["hits"] for part in parts)
+        assert (first + second == rings.ring_list.table["hits"]).all()
         assert first == pytest.approx(second, rel=0.03)
     else:
         sets = {"a": ["143-1a", "143-3a"], "b": ["143-1b", "143-3b"]}
         parts = [
-            rings.only(chosen) for chosen in split_rings(rings.baselines, kind, sets).values()
+            rings.only(chosen) for chosen in split_rings(rings.ring_list, kind, sets).values()
         ][:2]
     solutions = [
         destripe_once(Destriper(SkyModel(sort_by_pixel(part, 32), 32)), solution.instrument)

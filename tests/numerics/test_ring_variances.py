@@ -6,12 +6,12 @@ import pytest
 
 import polkapix
 from polkapix.formats.archive import load, save
-from polkapix.rings.levels import detector_levels
 from polkapix.rings.ringset import RingSet
-from polkapix.rings.variances import RingVariances, ring_variances
 from polkapix.simulation import observe
 from polkapix.simulation.compress import simulated_rings
 from polkapix.timelines.detector import horn_of
+from polkapix.weights.levels import detector_levels
+from polkapix.weights.variances import RingVariances, ring_variances
 from tests.numerics.circles import DETECTOR, NSIDE, SIGMA, circles, pixel_hits, plus
 from tests.numerics.missions import NOISELESS, WHITE, Mission
 
@@ -129,10 +129,10 @@ def test_intensity_finer_than_the_pixels_cancels_in_a_horns_difference():
     assert apart.entries.hits.sum() > b.entries.hits.sum()
     levels = np.repeat(a.table["level"] - b.table["level"], np.diff(a.bounds))
     assert np.abs(a.entries.signal - b.entries.signal + levels).max() < 1e-3 * SIGMA
-    table = made.baselines.table
+    table = made.ring_list.table
     counted = sum(table[name] for name in ("hits", "flagged", "not_finite", "spikes"))
     assert (counted == len(one) // 12).all()
-    assert made.baselines.by_detector(table["not_finite"]).tolist() == [1, 1, 1]
+    assert made.ring_list.by_detector(table["not_finite"]).tolist() == [1, 1, 1]
 
 
 def test_a_horn_needs_common_samples():

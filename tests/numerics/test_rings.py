@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 import polkapix
 from polkapix.rings import batches
 from polkapix.rings.degrade import degrade
-from polkapix.rings.levels import detector_levels
 from polkapix.rings.rings import COUPLING_UNIT_K
 from polkapix.rings.ringset import RingSet
+from polkapix.weights.levels import detector_levels
 from tests.numerics import toy
 from tests.numerics.missions import NOISELESS, WHITE, Mission
 
@@ -102,7 +102,7 @@ def test_streaming_gives_the_rings_of_the_timelines(frame):
     through = polkapix.make_rings(chunks, streamed.detector, 32, frame)
     for name in ("sample_interval", "spin_rate"):
         assert through.table[name] == pytest.approx(streamed.table[name], rel=3e-5)
-    for name in ("number", "start", "stop", "hits", "flagged", "level", "noise_signal"):
+    for name in ("number", "start", "stop", "hits", "flagged", "level", "scatter"):
         assert through.table[name] == pytest.approx(streamed.table[name], rel=1e-12, abs=0)
     for ours, theirs, precision in zip(
         streamed.entries, through.entries, [0, 0, 0, 1e-6, 1e-6, 1e-9, 1e-10, 1], strict=True

@@ -8,18 +8,18 @@ import pytest
 from scipy.linalg import block_diag, toeplitz
 
 import polkapix
-from polkapix.analysis.baseline_noise import correlated_on_baselines
-from polkapix.analysis.ring_noise import ring_times
 from polkapix.config.simulation import NoiseShape
 from polkapix.errors import PolkapixError
+from polkapix.fit.offsets import Destriper
+from polkapix.model.baseline_prior import Prior, add_precision
+from polkapix.model.spectrum import NoiseSpectrum
+from polkapix.montecarlo.baseline_noise import correlated_on_baselines
+from polkapix.montecarlo.ring_noise import ring_times
+from polkapix.operators.entries import sort_by_pixel
+from polkapix.operators.sky_model import SkyModel
+from polkapix.products.covariance import map_covariance, offset_covariance
 from polkapix.rings.ringset import RingSet
 from polkapix.simulation.noise import DetectorNoise
-from polkapix.solve.baseline_prior import Prior, add_precision
-from polkapix.solve.covariance import map_covariance, offset_covariance
-from polkapix.solve.entries import sort_by_pixel
-from polkapix.solve.harmonics import NoiseSpectrum
-from polkapix.solve.offsets import Destriper
-from polkapix.solve.sky_model import SkyModel
 from tests.numerics import precessing, toy
 from tests.numerics.precessing import NOISE, miss, observe, rings_of
 from tests.numerics.toy import EFFICIENCIES, GAINS, SIGMAS, marginalizer
@@ -166,9 +166,7 @@ def test_the_signals_unit_does_not_matter(unit):
     for scale in (1, unit):
         own = [replace(timeline, signal=scale * timeline.signal) for timeline in made]
         rings = rings_of(own, sigma=scale * precessing.SIGMA)
-        found.append(
-            polkapix.destripe(rings, noise=NOISE, tolerance=1e-8).offsets.harmonics / scale
-        )
+        found.append(polkapix.destripe(rings, noise=NOISE, tolerance=1e-8).offsets.within / scale)
     assert np.abs(found[1] - found[0]).max() < 1e-4 * found[0].std()
 
 
@@ -232,13 +230,14 @@ def test_a_year_gives_its_gains_within_their_errors(plate):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_jump_inside_a_stretch_is_reported():
+def test_a_jump_that_is_kept_is_reported():
     made, _ = observe(stretches=12)
     jump = 1e-3 * (np.arange(len(made[0])) > 3000)
-    rings = rings_of([replace(made[0], signal=made[0].signal + jump), *made[1:]])
-    (check,) = (c for c in polkapix.destripe(rings, noise=NOISE).checks if c.name == "baselines")
-    assert check.failed
-    assert "d0 rings 1001." in check.message
+    rings = rings_of([replace(made[0], signal=made[0].signal + jump), *made[1:]], cut=False)
+    checks = {check.name: check for check in polkapix.destripe(rings, noise=NOISE).checks}
+    (warning,) = (check for check in checks.values() if check.failed)
+    assert "d0 rings 1001" in warning.message and "jump" in warning.message
+    assert "d0 rings 1001." in checks["baselines"].message
 
 
 @pytest.mark.slow
@@ -291,7 +290,7 @@ def test_the_noise_and_sigma_are_measured_if_left_out(plate):
 def test_drawn_noise_has_the_variance_of_the_baselines_means():
     rings = rings_of(observe(loudness=0)[0][:1])[0]
     shape = NoiseShape(alpha=2, f_knee=0.02, f_min=0.005)
-    noise = DetectorNoise.draw(shape, (1, "d"), *ring_times(rings.table))
+    noise = DetectorNoise.draw(shape.spectrum, (1, "d"), *ring_times(rings.table))
     values = correlated_on_baselines(noise, rings)
     f = np.fft.rfftfreq(1 << 16)
     power = NoiseSpectrum(2, 0.02, 0.005).excess(f) * (np.sinc(4 * f) / np.sinc(f)) ** 2

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import polkapix
-from polkapix.config.load import parse_config
 from polkapix.config.simulation import BUILT_IN_COMPONENTS, Lag
 from polkapix.errors import PolkapixError
+from polkapix.loading.configuration import parse_config
 from polkapix.simulation.galaxy import COMPONENTS
 from polkapix.simulation.lag import AHEAD, LagFilter
 from polkapix.simulation.truth import true_amplitudes
@@ -197,7 +197,7 @@ def test_true_amplitudes():
         ({"bandpass": {"co": 0.1}}, {}, "no component co: use dust"),
         ({"bandpass": {"dust": 0.1}}, {"sky": {"map": "a.fits"}}, "give sky.components"),
         ({"lag": SLOW_POLE * 11}, {}, "add up to 1.1"),
-        ({"noise": {"f_knee": 1}}, {}, "sample_rate_hz of at least 10"),
+        ({"noise": {"f_knee": 10}}, {}, "sample_rate_hz of at least 10"),
         ({}, {"sky": {"map": "a.fits", "components": {"dust": "b.fits"}}}, "not both"),
     ],
 )

@@ -6,12 +6,13 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 from polkapix.config.simulation import NoiseShape, ScanSettings, SkySettings
+from polkapix.model.masks import ranked_mask
+from polkapix.simulation.filters import lorentzians
 from polkapix.simulation.harmonics import cmb_spectra
-from polkapix.simulation.noise import DetectorNoise, lorentzians
+from polkapix.simulation.noise import DetectorNoise
 from polkapix.simulation.random import normal
 from polkapix.simulation.scan import Scan, circle_angles
 from polkapix.simulation.sky import model_sky
-from polkapix.solve.masks import ranked_mask
 from polkapix.sphere.ephemeris import l2_orbit
 from tests.numerics.missions import NO_SKY, Mission
 
@@ -24,7 +25,7 @@ def stated(frequency, alpha, f_knee, f_min):
 
 def stream(shape, rings, duration, rate, seed=1):
     start = duration * np.arange(rings, dtype=float)
-    noise = DetectorNoise.draw(shape, (seed,), np.arange(rings), start, start + duration)
+    noise = DetectorNoise.draw(shape.spectrum, (seed,), np.arange(rings), start, start + duration)
     return np.concatenate([noise.timeline(ring, int(duration * rate)) for ring in range(rings)])
 
 
@@ -48,7 +49,7 @@ def test_normal_numbers():
 @given(st.floats(0.01, 2), st.floats(-3, 1), st.floats(0.05, 6))
 def test_the_filters_add_up_to_the_spectrum(alpha, log_knee, decades):
     shape = NoiseShape(alpha=alpha, f_knee=10**log_knee, f_min=10 ** (log_knee - decades))
-    corners, weights = lorentzians(shape)
+    corners, weights = lorentzians(shape.spectrum)
     frequency = np.geomspace(shape.f_min / 100, 100 * shape.f_knee, 300)
     made = 1 + (weights / (frequency[:, None] ** 2 + corners**2)).sum(axis=1)
     assert made == pytest.approx(stated(frequency, alpha, shape.f_knee, shape.f_min), rel=0.03)

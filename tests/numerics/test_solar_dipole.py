@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 import polkapix
-from polkapix.analysis.solar_dipole import (
+from polkapix.errors import PolkapixError
+from polkapix.formats.csv_files import read_csv
+from polkapix.products.maps import UNSEEN, SkyMap
+from polkapix.simulation.galaxy import galaxy_map
+from polkapix.simulation.harmonics import cmb_alm, cmb_spectra
+from polkapix.solar.measure import (
     common_gain_error,
     measure_solar_dipole,
     write_solar_dipole,
 )
-from polkapix.errors import PolkapixError
-from polkapix.formats.csv_files import read_csv
-from polkapix.simulation.galaxy import galaxy_map
-from polkapix.simulation.harmonics import cmb_alm, cmb_spectra
-from polkapix.solve.maps import UNSEEN, SkyMap
 from tests.numerics.missions import WHITE, Mission
 
 NSIDE = 16

@@ -24,7 +24,7 @@ def ring_set(timeline, nside=NSIDE, **options):
 
 
 def spikes(timeline, nside=NSIDE, **options):
-    return ring_set(timeline, nside, **options).baselines.table["spikes"].sum()
+    return ring_set(timeline, nside, **options).ring_list.table["spikes"].sum()
 
 
 def at(samples, size, timeline=SOUND):
@@ -37,9 +37,9 @@ def assert_cut(spoilt, samples, sound=SOUND):
     """The rings are those of the sound timeline with these samples flagged."""
     flag = at(samples, 1, sound) > 0
     made, wanted = ring_set(spoilt), ring_set(replace(sound, flag=flag), cut_spikes=False)
-    table = made.baselines.table
+    table = made.ring_list.table
     assert table["spikes"].tolist() == np.bincount(sound.ring, flag).tolist()
-    assert table["hits"].tolist() == wanted.baselines.table["hits"].tolist()
+    assert table["hits"].tolist() == wanted.ring_list.table["hits"].tolist()
     assert not table["flagged"].any()
     for (_, ours), (_, theirs) in zip(made.blocks(), wanted.blocks(), strict=True):
         assert ours.entries.pixel.tolist() == theirs.entries.pixel.tolist()
@@ -64,7 +64,7 @@ def test_spikes_are_cut_and_counted(size):
 
 def test_the_cuts_can_be_turned_off():
     spoilt = plus(SOUND, at([CROWDED[50], ALONE[3]], 999))
-    assert ring_set(spoilt, cut_spikes=False).baselines.table["hits"].sum() == len(SOUND)
+    assert ring_set(spoilt, cut_spikes=False).ring_list.table["hits"].sum() == len(SOUND)
 
 
 @pytest.mark.parametrize("start", [700, 3011, 9000])
@@ -135,11 +135,22 @@ def test_noise_that_is_uneven_or_quantized_has_no_spikes():
 def test_random_pointing_has_no_spikes(noise, nside):
     for seed in range(5):
         made = toy.rings_of(toy.timelines(seed, noise=noise)[0], nside)
-        assert not RingSet.of(made).baselines.table["spikes"].any()
+        assert not RingSet.of(made).ring_list.table["spikes"].any()
 
 
 @pytest.mark.parametrize("noise", [NOISELESS, {"alpha": 2, "f_knee": 0.1}])
 @pytest.mark.parametrize("sky_nside", [16, 128])
 def test_simulations_have_no_spikes(noise, sky_nside):
     rings = Mission.of(16, ["143-1a"], noise=noise, sky={"nside": sky_nside}).rings()
-    assert not RingSet.of(rings).baselines.table["spikes"].any()
+    assert not RingSet.of(rings).ring_list.table["spikes"].any()
+
+
+@pytest.mark.parametrize("hwp_rpm", [None, 5.9])
+def test_steep_noise_on_a_precessing_scan_is_left_alone(hwp_rpm):
+    scan = {"ring_step": 30, "sample_rate_hz": 1, "spin_period_s": 1200, "opening_deg": 50}
+    scan |= {"precession_period_s": 11540.88, "hwp_rpm": hwp_rpm}
+    noise = {"alpha": 2, "f_knee": 0.1, "sigma": 1e-5}
+    table = RingSet.of(Mission.of(16, scan=scan, noise=noise).rings()).ring_list.table
+    assert table["hits"].any() and not any(
+        table[cut].any() for cut in ("spikes", "jumps", "frozen")
+    )

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import polkapix
+from polkapix.model.templates import gradient
+from polkapix.model.views import RingView
 from polkapix.rings.ringset import RingSet
-from polkapix.solve.templates import gradient
-from polkapix.solve.views import RingView
 from tests.flight_year import Year, failed, with_warnings
 from tests.numerics.missions import NOISELESS, Mission
 
@@ -61,9 +61,9 @@ def test_a_lags_column_is_what_a_filter_in_time_does(reference_data):
     rings, lagged = (year.rings(true_gains=True, sigma=6e-6) for year in (clean, late))
     lag = {"kind": "lag", "time_constants_s": [late.truth["lag_s"]]}
     solution = polkapix.calibrate(lagged, method="none", templates=[lag])
-    fitted, baselines = solution.templates["lag"], RingSet.of(rings).baselines
+    fitted, ring_list = solution.templates["lag"], RingSet.of(rings).ring_list
     assert fitted.amplitude[:, 0] == pytest.approx(late.truth["lag_fraction"], rel=0.01)
-    columns = fitted.template.columns(baselines, solution.template_sky, fitted.learnt)
+    columns = fitted.template.columns(ring_list, solution.template_sky, fitted.learnt)
     (column,) = columns(RingView(rings[0], np.arange(len(rings[0]))))
     sizes = np.diff(rings[0].bounds)
     before, after = (

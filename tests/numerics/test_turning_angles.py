@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import polkapix
+from polkapix.operators.entries import sort_by_pixel
 from polkapix.rings.degrade import degrade
 from polkapix.rings.ringset import RingSet
-from polkapix.solve.entries import sort_by_pixel
 from tests.numerics import toy
 
 pytestmark = pytest.mark.filterwarnings("ignore:The velocity is about")

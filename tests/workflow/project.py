@@ -15,7 +15,8 @@ import numpy as np
 import yaml
 
 from polkapix import cli
-from polkapix.config.load import merged
+from polkapix.loading.configuration import merged
+from tests.in_process import run_here
 
 ROOT = Path(__file__).parents[2]
 SMALL = {
@@ -120,6 +121,12 @@ class Project:
         outcome = self.call("run", *words, **options)
         assert outcome.code == 0, outcome.text[-6000:]
         return outcome
+
+    def run_here(self):
+        """The same jobs without Snakemake, in a quarter of the time. Figures stay blank."""
+        with chdir(self.folder):
+            warnings = run_here(yaml.safe_load(Path("config.yaml").read_text()))
+        return Outcome(0, "".join(f"polkapix: warning: {each}\n" for each in warnings))
 
     def table(self, name):
         with (self.out / name).open(newline="") as file:

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 
-from polkapix.config.load import read_yaml
+from polkapix.loading.configuration import read_yaml
 from tests.workflow.project import ROOT, Project
 
 NOISE = {"alpha": 1, "f_knee": 2e-5, "f_min": 1e-7}

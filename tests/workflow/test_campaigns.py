@@ -4,9 +4,9 @@ import fitsio
 import numpy as np
 import pytest
 
-from polkapix.analysis.campaign_spectra import probability_to_exceed
-from polkapix.config.load import merged, parse_config
 from polkapix.errors import PolkapixError
+from polkapix.loading.configuration import merged, parse_config
+from polkapix.montecarlo.spectra import probability_to_exceed
 from polkapix.planning.plan import Plan
 from polkapix.planning.plan_campaign import batches
 from polkapix.studies.variations import STUDIES

@@ -44,7 +44,7 @@ def test_each_stage_holds_the_code_that_it_can_run(checkout):
     assert changed_by("simulation/cmb_spectra.txt", "\n") == {"sky"}
     # This one is imported by its name, at run time.
     assert changed_by("readers/toast.py", "NEW = 1\n") == {"rings"}
-    solved = changed_by("solve/offsets.py", "NEW = 1\n")
+    solved = changed_by("fit/offsets.py", "NEW = 1\n")
     assert solved >= SOLVERS and not solved & BEFORE_SOLVING
     (checkout / "polkapix" / "report" / "late.py").touch()
     assert changed_by("rings/make.py", "def f():\n    from ..report import late\n") >= {"rings"}

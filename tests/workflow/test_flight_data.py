@@ -52,14 +52,14 @@ def solved(project, year):
 def test_a_fault_is_named(reference_data, tmp_path, name):
     effects, spoil, check, words = mishaps.WARNED[name]
     project = project_of(tmp_path, Year(reference_data, effects, spoil))
-    assert words in warnings_of(project, project.run())[check]
+    assert words in warnings_of(project, project.run_here())[check]
 
 
 @pytest.mark.parametrize("name", mishaps.MENDED)
 def test_a_fault_is_mended(reference_data, tmp_path, name):
     effects, spoil, check, words = mishaps.MENDED[name]
     project = project_of(tmp_path, year := Year(reference_data, effects, spoil))
-    assert words in warnings_of(project, project.run())[check]
+    assert words in warnings_of(project, project.run_here())[check]
     pulls, iqu, variance = solved(project, year)
     assert np.abs(pulls).max() < 4
     assert year.chi_square(iqu, variance) == pytest.approx([1, 1, 1], abs=0.2)
@@ -74,7 +74,7 @@ def test_psi_in_degrees_is_refused(reference_data, tmp_path):
 @pytest.mark.parametrize("effects", [(), ("drift",)])
 def test_sound_data_raise_no_warning(reference_data, tmp_path, effects):
     project = project_of(tmp_path, Year(reference_data, effects))
-    assert warnings_of(project, project.run()) == {}
+    assert warnings_of(project, project.run_here()) == {}
 
 
 def test_the_nearest_thing_to_real_input(reference_data, tmp_path):

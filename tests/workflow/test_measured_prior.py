@@ -37,8 +37,7 @@ def test_the_prior_is_measured_from_the_run_without_it(tmp_path):
         covariance={"offsets": True, "bin_rings": 100},
         monte_carlo={"realizations": 1},
     ).run()
-    assert outcome.jobs["noise"] == outcome.jobs["solution"] == 1
-    assert not outcome.jobs["first_guess"]
+    assert outcome.jobs["noise"] == outcome.jobs["first_guess"] == outcome.jobs["solution"] == 1
     assert not outcome.warnings
 
     noise = rows(project.out / "noise.csv")
@@ -51,7 +50,7 @@ def test_the_prior_is_measured_from_the_run_without_it(tmp_path):
     assert {r["check"]: r["status"] for r in rows(project.out / "checks.csv")}[
         "noise_model"
     ] == "ok"
-    assert "Each detector&#39;s noise" in (project.out / "report.html").read_text()
+    assert "The noise of each detector" in (project.out / "report.html").read_text()
     for table in ("gains.csv", "monte_carlo/gains.csv"):
         for before, after in zip(white, rows(project.out / table), strict=True):
             assert float(after["error"]) > 2 * float(before["error"])

@@ -6,7 +6,7 @@ from contextlib import chdir
 
 import pytest
 
-from polkapix.config.load import load_config
+from polkapix.loading.configuration import load_config
 from tests.workflow.project import FROM_THE_MAP_ON, Project, assert_same_results
 
 

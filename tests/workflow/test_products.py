@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import polkapix
-from polkapix.config.load import load_config
+from polkapix.loading.configuration import load_config
 from tests.numerics.missions import Mission
 from tests.workflow.project import ROOT, SMALL, Project, assert_same_results
 

@@ -47,9 +47,7 @@ def test_offsets_that_do_not_converge_fail_with_their_history(finished):
 @pytest.mark.slow
 def test_short_data_are_named_and_method_none_maps_them(tmp_path):
     project = Project(tmp_path, simulation={"scan": {"days": 30, "ring_step": 20}})
-    project.call("run").assert_refused(
-        "too short to separate", "method: none", before_any_job=False
-    )
+    project.call("run").assert_refused("too short to separate", "method: none")
     project.configure(calibration={"method": "none"}).run()
     assert 0.1 < (project.map()[0][0] > -1).mean() < 0.5
     assert project.table("convergence.csv") == []

@@ -24,7 +24,6 @@ rule realizations:
     """A batch of noise realizations. For the user's own data, their solution is the truth."""
     input:
         linearization=from_rule("linearization"),
-        entries=from_rule("sorted_entries"),
         rings=from_rule("rings", "simulated_rings"),
         template_maps=from_rule("sky"),
         masks=from_rule("mask"),
@@ -49,6 +48,7 @@ rule monte_carlo:
     input:
         batches=from_rule("realizations"),
         splits=from_rule("split"),
+        noise=from_rule("noise"),
         rings=from_rule("rings", "simulated_rings"),
     output:
         work_file("monte_carlo"),

@@ -1,14 +1,13 @@
+from polkapix.fit.offsets import Estimate, Offsets
 from polkapix.formats.archive import load, save
 from polkapix.jobs.iterations import gains_path, offsets_path
 from polkapix.jobs.job import Job, run_job
 from polkapix.jobs.loading import calibration_of
-from polkapix.solve.model import Instrument
-from polkapix.solve.offsets import Offsets
 
 
 def main(job: Job) -> None:
     folder, iteration = job.output, job.iteration
-    current = load(gains_path(folder, iteration - 1, job.inputs["first_guess"]), Instrument)
+    current = load(gains_path(folder, iteration - 1, job.inputs["first_guess"]), Estimate)
     offsets = load(offsets_path(folder, iteration), Offsets)
     save(gains_path(folder, iteration), calibration_of(job).step(current, offsets))
 

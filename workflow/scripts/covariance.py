@@ -6,8 +6,8 @@ from polkapix.formats.archive import load, save
 from polkapix.formats.solution_files import write_map_covariance, write_offset_covariance
 from polkapix.jobs.job import Job, run_job
 from polkapix.jobs.loading import destriper_of, entries_in, solution_in
-from polkapix.solve.covariance import map_covariance, offset_covariance
-from polkapix.solve.model import Instrument
+from polkapix.model.terms import Instrument
+from polkapix.products.covariance import map_covariance, offset_covariance
 
 
 def main(job: Job) -> None:

@@ -1,6 +1,6 @@
-from polkapix.analysis.linear.prepare import prepare
 from polkapix.jobs.job import Job, run_job
 from polkapix.jobs.loading_campaign import campaign_of
+from polkapix.montecarlo.linear.prepare import prepare
 
 
 def main(job: Job) -> None:

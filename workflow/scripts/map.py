@@ -1,7 +1,7 @@
 from polkapix.formats.map_files import write_map
 from polkapix.jobs.job import Job, run_job
 from polkapix.jobs.loading import projected, rings_with_maps, solution_in
-from polkapix.solve.maps import require_solved
+from polkapix.products.maps import require_solved
 
 
 def main(job: Job) -> None:

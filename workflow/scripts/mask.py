@@ -5,7 +5,7 @@ from polkapix.errors import prefixed
 from polkapix.formats.archive import read_archive, write_archive
 from polkapix.formats.healpix_maps import read_mask, read_sky
 from polkapix.jobs.job import Job, run_job
-from polkapix.solve.masks import kept_pixels, ranked_mask
+from polkapix.model.masks import kept_pixels, ranked_mask
 from polkapix.sphere.resample import reframed
 
 

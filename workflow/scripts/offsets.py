@@ -1,14 +1,13 @@
+from polkapix.fit.offsets import Estimate, Offsets
 from polkapix.formats.archive import load, save
 from polkapix.jobs.iterations import gains_path, offsets_path
 from polkapix.jobs.job import Job, run_job
 from polkapix.jobs.loading import destriper_of
-from polkapix.solve.model import Instrument
-from polkapix.solve.offsets import Offsets
 
 
 def main(job: Job) -> None:
     folder, previous = job.output, job.iteration - 1
-    instrument = load(gains_path(folder, previous, job.inputs["first_guess"]), Instrument)
+    instrument = load(gains_path(folder, previous, job.inputs["first_guess"]), Estimate)
     earlier = load(offsets_path(folder, previous), Offsets) if previous else None
     offsets = destriper_of(job).offsets(instrument, earlier)
     if offsets.residuals.size:

@@ -3,18 +3,18 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import groupby
 
-from polkapix.analysis.campaign_maps import KeepMap
-from polkapix.analysis.linear.realize import LinearCampaign
-from polkapix.analysis.monte_carlo import Realization
 from polkapix.atomic import write_text
-from polkapix.config.simulation import NoiseShape
 from polkapix.errors import prefixed
+from polkapix.fit.chain import Chain
 from polkapix.formats.archive import save
 from polkapix.formats.map_files import write_map
 from polkapix.jobs.job import Job, run_job
-from polkapix.jobs.loading import destriper_of
-from polkapix.jobs.loading_campaign import campaign_of, map_path, splits_of
+from polkapix.jobs.loading import stage_of
+from polkapix.jobs.loading_campaign import campaign_of, map_path, spectra_of, splits_of
 from polkapix.kernels.lanes import LANES
+from polkapix.montecarlo.campaign import Realization
+from polkapix.montecarlo.linear.realize import LinearCampaign
+from polkapix.montecarlo.maps import KeepMap
 from polkapix.progress import progress
 
 
@@ -43,14 +43,10 @@ def _full(job: Job, indices: list[int]) -> Iterator[Realization]:
 
 def _linear(job: Job, indices: list[int]) -> Iterator[Realization]:
     settings = job.settings
-    destriper, calibrator = (
-        destriper_of(job, name) if name in settings else None
-        for name in ("destriping", "calibration")
-    )
-    campaign = LinearCampaign(
-        job.inputs["linearization"], destriper, calibrator, partial(splits_of, job)
-    )
-    draws = NoiseShape(**settings["noise"]), settings["seed"], settings["noise_scale"]
+    chain = Chain(stage_of(job, "destriping"), stage_of(job, "calibration"))
+    campaign = LinearCampaign(job.inputs["linearization"], chain, partial(splits_of, job))
+    spectra = spectra_of(job, campaign.response.ring_list, campaign.response.estimate.gains)
+    draws = spectra, settings["seed"], settings["noise_scale"]
     keep = partial(_keeper, job) if settings["keep_maps"] else None
     wanted = settings["keep_offsets"], settings["covariance_nside"], keep
     for group, own in groupby(indices, lambda index: index // LANES):

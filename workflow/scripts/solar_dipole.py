@@ -2,18 +2,18 @@ import json
 
 import numpy as np
 
-from polkapix.analysis.solar_dipole import (
+from polkapix.errors import PolkapixError
+from polkapix.fit.diagnostics import Diagnostics
+from polkapix.formats.archive import load
+from polkapix.formats.map_files import read_map
+from polkapix.jobs.job import Job, run_job
+from polkapix.jobs.loading import mask_in, solution_in, template_maps
+from polkapix.solar.measure import (
     SolarDipole,
     common_gain_error,
     measure_solar_dipole,
     write_solar_dipole,
 )
-from polkapix.errors import PolkapixError
-from polkapix.formats.archive import load
-from polkapix.formats.map_files import read_map
-from polkapix.jobs.job import Job, run_job
-from polkapix.jobs.loading import mask_in, solution_in, template_maps
-from polkapix.solve.diagnostics import Diagnostics
 from polkapix.sphere.solar import SPEED_OF_LIGHT_KM_S, T_CMB
 
 

@@ -1,18 +1,17 @@
 import json
 from functools import partial
 
-from polkapix.checks.examine import examine
+from polkapix.chain.conclusion import concluded
+from polkapix.fit.convergence import require_convergence
+from polkapix.fit.iteration import Solution
+from polkapix.fit.offsets import Estimate, Offsets
+from polkapix.fit.per_detector import pixel_gains
 from polkapix.formats.archive import load, save, write_archive
 from polkapix.formats.solution_files import write_pixel_gains, write_solution
 from polkapix.jobs.iterations import change_path, gains_path, offsets_path, walk
 from polkapix.jobs.job import Job, run_job
-from polkapix.jobs.loading import calibration_of, destriper_of
-from polkapix.solve.convergence import require_convergence
-from polkapix.solve.iteration import Solution
-from polkapix.solve.model import Instrument
-from polkapix.solve.offsets import Offsets
-from polkapix.solve.per_detector import pixel_gains
-from polkapix.solve.removed import removed_maps
+from polkapix.jobs.loading import calibration_of, destriper_of, noise_in
+from polkapix.products.removed import removed_maps
 
 
 def main(job: Job) -> None:
@@ -20,12 +19,16 @@ def main(job: Job) -> None:
     if changes := walk(job.settings, partial(change_path, files)):
         require_convergence(changes, job.settings["tolerance"])
     rounds = (
-        (load(gains_path(files, i, first), Instrument), load(offsets_path(files, i + 1), Offsets))
+        (load(gains_path(files, i, first), Estimate), load(offsets_path(files, i + 1), Offsets))
         for i in range(len(changes) + 1)
     )
     calibration = calibration_of(job) if changes else None
-    solution, diagnostics, checks = examine(
-        destriper, calibration, Solution.after(destriper, rounds)
+    measured = job.inputs["destriping"].get("noise")
+    solution, diagnostics, checks = concluded(
+        destriper,
+        calibration,
+        Solution.after(destriper, rounds, calibration),
+        measured and noise_in(measured),
     )
     with job.output_folder() as folder:
         save(folder / "solution.arrays", solution)

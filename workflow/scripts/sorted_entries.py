@@ -1,7 +1,7 @@
 from polkapix.formats.archive import save
 from polkapix.jobs.job import Job, run_job
 from polkapix.jobs.loading import rings_with_maps
-from polkapix.solve.entries import sort_by_pixel
+from polkapix.operators.entries import sort_by_pixel
 
 
 def main(job: Job) -> None:

@@ -1,14 +1,14 @@
-from polkapix.analysis.spectra import NULL_LMAX, SPECTRA, power_spectra, white_levels
 from polkapix.errors import prefixed
+from polkapix.fit.iteration import destripe_once
 from polkapix.formats.csv_files import write_csv
 from polkapix.formats.map_files import write_map
 from polkapix.jobs.job import Job, run_job
 from polkapix.jobs.loading import projected, rings_with_maps, solution_in, stage_of
+from polkapix.operators.entries import sort_by_pixel
+from polkapix.products.maps import SkyMap
+from polkapix.products.spectra import NULL_LMAX, SPECTRA, power_spectra, white_levels
+from polkapix.products.splits import chi_square_per_pixel, null_map, split_rings
 from polkapix.rings.ringset import RingSet
-from polkapix.solve.entries import sort_by_pixel
-from polkapix.solve.iteration import destripe_once
-from polkapix.solve.maps import SkyMap
-from polkapix.solve.splits import chi_square_per_pixel, null_map, split_rings
 
 
 def main(job: Job) -> None:
@@ -27,8 +27,11 @@ def main(job: Job) -> None:
                 )
             sky = projected(job, rings, solution)
             write_map(f"{stem}_{part}.fits", sky, maps, cards | {"PART": (part, "")})
-            first_two = [*first_two, sky][:2]
-        null = null_map(*first_two)
+            if len(first_two) < 2:
+                # The parts sample the dipole at other places in a pixel, so it would not cancel.
+                kept = sky.solar_dipole == "keep"
+                first_two.append(projected(job, rings, solution, keep=False) if kept else sky)
+        null, maps = null_map(*first_two), maps | {"solar_dipole": "remove"}
         chi_squares = zip("IQU", chi_square_per_pixel(null), strict=True)
         cards |= {f"CHI2_{name}": (value, "per pixel") for name, value in chi_squares if value >= 0}
         write_map(
@@ -46,7 +49,7 @@ def _parts(job: Job) -> dict[str, RingSet]:
             str(i): rings_with_maps(job, files) for i, files in enumerate(job.inputs["halves"], 1)
         }
     rings, split = rings_with_maps(job), job.settings["split"]
-    parts = split_rings(rings.baselines, split["kind"], split["sets"])
+    parts = split_rings(rings.ring_list, split["kind"], split["sets"])
     return {name: rings.only(chosen) for name, chosen in parts.items()}
 
 

@@ -6,7 +6,7 @@ from polkapix.formats.map_files import read_map
 from polkapix.jobs.job import Job, run_job
 from polkapix.jobs.loading import realization_paths, solution_in
 from polkapix.jobs.loading_campaign import map_path, realizations_in
-from polkapix.solve.covariance import OffsetCovariance
+from polkapix.products.covariance import OffsetCovariance
 from polkapix.studies import calibration, destriping
 from polkapix.studies.destriping import Result
 

@@ -1,1 +1,0 @@
-"""Spectra, Monte Carlo campaigns and the paper's studies."""

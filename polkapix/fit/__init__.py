@@ -1,0 +1,1 @@
+"""One conjugate gradient, one Gauss-Newton loop, and the paper's iteration."""

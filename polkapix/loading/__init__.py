@@ -1,0 +1,1 @@
+"""A user's configuration, from its files."""

@@ -1,0 +1,1 @@
+"""Realizations of the noise, through the same fit."""

@@ -1,0 +1,1 @@
+"""How entries are stored, and the kernels on them. No other package knows a layout."""

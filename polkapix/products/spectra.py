@@ -1,0 +1,83 @@
+"""Angular power spectra of maps that hold noise and residuals."""
+
+from functools import lru_cache
+
+import healpy
+import numpy as np
+
+from polkapix.kernels.compiled import kernel
+from polkapix.kernels.threads import thread_count
+from polkapix.products.maps import UNSEEN, SkyMap
+
+SPECTRA = ("TT", "EE", "BB", "TE", "TB", "EB")
+NULL_LMAX = 1024
+
+
+def residual_map(sky: SkyMap, reference: np.ndarray) -> SkyMap:
+    """The map less a (3, npix) reference, and less the arbitrary mean of I."""
+    iqu = np.where(sky.solved & (reference > UNSEEN / 2), sky.iqu - reference, UNSEEN)
+    return less_mean(SkyMap(sky.nside, sky.frame, iqu, sky.hits, sky.covariance))
+
+
+def less_mean(sky: SkyMap) -> SkyMap:
+    """Of I, in place."""
+    if (known := sky.iqu[0] != UNSEEN).any():
+        np.subtract(sky.iqu[0], sky.iqu[0][known].mean(), out=sky.iqu[0], where=known)
+    return sky
+
+
+def power_spectra(sky: SkyMap, lmax: int | None = None) -> np.ndarray:
+    """C_ℓ in K², in the order of SPECTRA, up to 2 nside.
+
+    Unsolved pixels count as 0 and the sky fraction is divided out, which suits smooth spectra.
+    """
+    maps = np.empty(sky.iqu.shape)
+    solved = _in_ring_order(sky.iqu, _ring_order(sky.nside), maps)
+    lmax = max(min(lmax or 2 * sky.nside, 2 * sky.nside), 2)
+    spectra = healpy.alm2cl(_harmonics(maps, sky.nside, lmax))[[0, 1, 2, 3, 5, 4]]
+    fraction = solved[[0, 1, 1, 1, 1, 1], None] / sky.hits.size
+    return np.divide(spectra, fraction, out=np.full_like(spectra, np.nan), where=fraction > 0)
+
+
+@lru_cache(1)
+def _ring_order(nside: int) -> np.ndarray:
+    return healpy.ring2nest(nside, np.arange(12 * nside**2)).astype(np.uint32)
+
+
+@kernel
+def _in_ring_order(iqu: np.ndarray, order: np.ndarray, maps: np.ndarray) -> np.ndarray:
+    """With 0 where unsolved. Returns how many pixels are solved."""
+    solved = np.zeros(3, np.int64)
+    for k in range(3):
+        count = 0
+        for p in range(order.size):
+            value = iqu[k, order[p]]
+            maps[k, p], count = value if value != UNSEEN else 0.0, count + (value != UNSEEN)
+        solved[k] = count
+    return solved
+
+
+def _harmonics(maps: np.ndarray, nside: int, lmax: int) -> np.ndarray:
+    """T, E and B, with no iteration. ducc0, if installed, gives the same a few times faster."""
+    try:
+        import ducc0
+    except ImportError:
+        return healpy.map2alm(maps, lmax=lmax, iter=0)
+    layout = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+    alm = [
+        ducc0.sht.adjoint_synthesis(map=part, spin=s, lmax=lmax, nthreads=thread_count(), **layout)
+        for part, s in ((maps[:1], 0), (maps[1:], 2))
+    ]
+    return np.concatenate(alm) * (4 * np.pi / maps.shape[1])
+
+
+def mean_variance(sky: SkyMap) -> np.ndarray:
+    """Of a solved pixel's I, Q and U under white noise, in K²."""
+    pairs = zip(sky.variance, sky.solved, strict=True)
+    return np.array([values[solved].mean() if solved.any() else np.nan for values, solved in pairs])
+
+
+def white_levels(sky: SkyMap) -> np.ndarray:
+    """The C_ℓ of the map's white noise in TT, EE and BB."""
+    i, q, u = mean_variance(sky)
+    return np.array([i, (q + u) / 2, (q + u) / 2]) * 4 * np.pi / sky.hits.size

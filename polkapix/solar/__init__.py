@@ -1,0 +1,1 @@
+"""The solar dipole, as the calibrated map shows it."""

@@ -1,1 +1,0 @@
-"""Offsets, gains and maps from rings."""
