@@ -8,7 +8,9 @@ from pathlib import Path
 
 from benchmarks import (
     against_peers,
+    agreement,
     baselines,
+    detectors,
     many_files,
     noise_prior,
     released,
@@ -27,6 +29,8 @@ BENCHMARKS: dict[str, Callable[..., None]] = {
     "noise_accuracy": noise_prior.accuracy,
     "noise_speed": noise_prior.speed,
     "baselines": baselines.baselines,
+    "detectors": detectors.detectors,
+    "agreement": agreement.agreement,
     "released": released.released,
 }
 
@@ -42,7 +46,7 @@ parser.add_argument(
     help="leave a program out of noise_accuracy, noise_speed or baselines; may be repeated",
 )
 parser.add_argument("--rings", type=int, help="of noise_speed; 320 give 2e7 samples")
-parser.add_argument("--data", type=Path, help="the folder that keeps the timelines of baselines")
+parser.add_argument("--data", type=Path, help="keeps the data of baselines or detectors")
 parser.add_argument(
     "--measured", action="store_true", help="have the workflow in baselines measure the noise"
 )

@@ -82,7 +82,6 @@ def kernels(folder: Path) -> None:
             "ours, offsets alone",
             ours["offset operator, 8 at once"],
         ),
-        "their preconditioner": ("entry", 1, "ours, one step", ours["operator with harmonics"]),
         "projection": ("entry", 28, "litebird_sim, same samples", peer["binning"] * per_entry),
     }
     rows = []

@@ -2,17 +2,20 @@
 
 import sys
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
+from typing import Any
 
 import healpy
 import numpy as np
 
 from benchmarks.harness import print_table
 from benchmarks.reference import POWER_HEADER, SEEDS, Problem, flight_script
+from polkapix.checks.survey import survey
+from polkapix.readers.adapter import Samples
 
 _ALPHA, _KNEE_HZ = 1.5, 0.2
-_GAINS_AGREE = 1e-3
+_GAINS_AGREE, _SURVEYED = 1e-3, 1 << 18
 
 
 def _drift(file: Path, seed: int, calibrated: bool, **size: int) -> tuple[Problem, np.ndarray]:
@@ -61,10 +64,35 @@ def accuracy(folder: Path, without: Collection[str] = ()) -> None:
     print_table("flight.py drift, true gains, one thread, mean of three seeds", header, rows)
 
 
+def long_rings(folder: Path, rings: int = 320) -> tuple[Problem, np.ndarray]:
+    return _drift(folder / "long.npz", 1, False, rings=rings, turns=40)
+
+
+def advised(scan: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """The settings that `polkapix check` advises, from the first samples of a pair of detectors."""
+    first, second = scan["signal"][:2, :_SURVEYED]
+    angles = (scan[name][0, :_SURVEYED] for name in ("theta", "phi", "psi"))
+    pair = Samples(first - second * first.std() / second.std(), *angles, np.zeros(first.size, bool))
+    found = survey(scan["time"][:_SURVEYED], scan["ring"][:_SURVEYED], pair, True)
+    assert found is not None
+    best = found.best(int(scan["nside"]))
+    baselines = {"baseline_s": found.baseline_s} if best == "baselines" else {}
+    return {"noise": None if best == "rings" else "measured"} | baselines
+
+
 def speed(folder: Path, rings: int = 320, without: Collection[str] = ()) -> None:
-    problem, gains = _drift(folder / "long.npz", 1, False, rings=rings, turns=40)
-    runs = {"polkapix": {"noise": "measured"}, "pysanepic": {}}
-    solved = {name: problem.solve(name, **runs[name]) for name in runs if name not in without}
+    problem, gains = long_rings(folder, rings)
+    settings = advised(np.load(problem.file))
+    runs = {
+        "polkapix": ("polkapix", {"noise": "measured"}),
+        f"polkapix, as check advises: {settings}": ("polkapix", settings | {"repeats": 1}),
+        "pysanepic": ("pysanepic", {}),
+    }
+    solved = {
+        name: problem.solve(program, **options)
+        for name, (program, options) in runs.items()
+        if program not in without
+    }
     (ours, cost), rows = next(iter(solved.values())), []
     for name, (iqu, report) in solved.items():
         miss = float(np.abs(report["gains"] / gains - 1).max())

@@ -78,7 +78,10 @@ def monte_carlo(folder: Path) -> None:
         ("full, with spectra", cost(16, method="full")),
     ]
     if checkout := os.environ.get("POLKAPIX_RELEASED"):
-        rows.append(("the earlier release, with spectra", cost(16, checkout)))
+        for count, method in ((200, "linear"), (16, "full")):
+            rows.append(
+                (f"the release's {method}, with spectra", cost(count, checkout, method=method))
+            )
     table = [(name, seconds, seconds / linear) for name, seconds in rows]
     print_table("A realization of the demo", ["", "CPU s", "times linear's"], table)
 

@@ -35,10 +35,12 @@ def resident_bytes(field: str) -> int:
     return 1024 * next(int(line.split()[1]) for line in lines if line.startswith(field))
 
 
-def _return_freed_memory() -> None:
-    """Or else what the first part has freed would be used again, and not counted."""
+def start_counting_memory() -> int:
+    """Returns the bytes in use. What was freed goes back, or it would be used again uncounted."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    return resident_bytes("VmRSS")
 
 
 def _four_rings(scan: Scan) -> Scan:
@@ -71,10 +73,7 @@ def run_destriper(
     with warnings.catch_warnings(action="ignore"):
         destripe(small(scan), **options)
     scan = copied(scan, copies) if copied and copies > 1 else scan
-    _return_freed_memory()
-
-    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-    before, times, extra, system = resident_bytes("VmRSS"), [], 0, os.times().system
+    before, times, extra, system = start_counting_memory(), [], 0, os.times().system
     for _ in range(repeats):
         start = time.process_time()
         iqu, details = destripe(scan, **options)

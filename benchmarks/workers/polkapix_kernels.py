@@ -10,14 +10,14 @@ import polkapix
 from benchmarks.workers.measure import cpu_seconds
 from benchmarks.workers.simulated import all_rings, horns
 from polkapix.config.simulation import NoiseShape
+from polkapix.fit.offsets import Destriper
 from polkapix.kernels.lanes import LANES
+from polkapix.model.spectrum import NoiseSpectrum
+from polkapix.operators.entries import sort_by_pixel
+from polkapix.operators.offset_operator import OffsetOperator
+from polkapix.operators.sky_model import SkyModel
 from polkapix.rings.ringset import RingSet
 from polkapix.simulation.noise import DetectorNoise
-from polkapix.solve.entries import sort_by_pixel
-from polkapix.solve.harmonics import NoiseSpectrum
-from polkapix.solve.offsets import Destriper
-from polkapix.solve.operator import OffsetOperator
-from polkapix.solve.sky_model import SkyModel
 from polkapix.sphere.dipole import Motion, dipoles
 from polkapix.sphere.pointing import Located, locate_angles, locate_vectors
 
@@ -33,7 +33,7 @@ def sample_kernels(scan: dict[str, np.ndarray]) -> dict[str, float]:
     beta, detector = 1e-4 * polarizer, polkapix.Detector("d")
 
     def noise() -> None:
-        drawn = DetectorNoise.draw(NoiseShape(), (1,), *rings)
+        drawn = DetectorNoise.draw(NoiseShape().spectrum, (1,), *rings)
         for ring in range(10):
             drawn.timeline(ring, 2880 * 180)
 
@@ -55,9 +55,9 @@ def entry_kernels() -> dict[str, float]:
     """On 190 MB of entries, 60 to a pixel as in the paper's analysis."""
     rings = all_rings(horns(128, ring_step=4, sample_rate_hz=1.5103), 128)
     table = sort_by_pixel(RingSet.of(rings), 128)
-    operator = OffsetOperator(SkyModel(table, 128), np.ones(len(table.baselines)))
+    operator = OffsetOperator(SkyModel(table, 128), np.ones(len(table.ring_list)))
     x, solution = (
-        np.random.default_rng(1).random((len(table.baselines), LANES)),
+        np.random.default_rng(1).random((len(table.ring_list), LANES)),
         polkapix.destripe(rings),
     )
     prior = Destriper(operator.sky, noise=(NoiseSpectrum(1.5, 0.2),) * 4).operator(solution.gains)
@@ -66,7 +66,6 @@ def entry_kernels() -> dict[str, float]:
     of_harmonics = {
         "operator with harmonics": lambda: prior(one),
         "operator with harmonics, 8 at once": lambda: prior(amplitudes),
-        "their preconditioner": lambda: prior.precondition(one),
     }
     words, column = table.geometry.view(np.int64), x[:, 0].copy()
     return {name: cpu_seconds(call) / len(table) for name, call in of_harmonics.items()} | {

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from polkapix.config.load import parse_config
+from polkapix.loading.configuration import parse_config
 from polkapix.planning.plan_rings import SimulatedRings
 from polkapix.rings.rings import Rings
 from polkapix.simulation.observe import Horn, Sky
