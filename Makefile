@@ -5,7 +5,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --dist worksteal
 
-.PHONY: install demo test test-slow lint benchmark
+.PHONY: install demo test test-slow lint docs benchmark
 
 install: .venv/installed
 
@@ -30,6 +30,10 @@ lint: install
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 	$(BIN)/snakefmt --check Snakefile workflow
+
+# Any warning fails the build, and so does a broken link between pages.
+docs: install
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env docs site
 
 benchmark: install
 	$(BIN)/python -m benchmarks
