@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
 from polkapix.config.base import Keyword, Positive, Settings
+from polkapix.config.campaign import MonteCarloSettings
 from polkapix.config.inputs import SolarVelocity, TimelineFiles
 from polkapix.config.noise import NoiseShape
 from polkapix.config.simulation import (
@@ -19,7 +20,6 @@ from polkapix.config.stages import (
     CovarianceSettings,
     DestripingSettings,
     MapSettings,
-    MonteCarloSettings,
     RingSettings,
     SkyModelSettings,
     StudySettings,

@@ -8,15 +8,13 @@ from polkapix.config.base import (
     Convention,
     Frame,
     Keyword,
-    NonNegative,
     Nside,
     Positive,
-    Seed,
     Settings,
     keyword,
 )
 from polkapix.config.inputs import MapFile
-from polkapix.config.noise import CampaignNoise, Prior
+from polkapix.config.noise import Prior
 from polkapix.limits import MAX_GAIN_STEPS, MAX_REALIZATIONS
 
 Count = Annotated[int, Field(ge=1)]
@@ -148,26 +146,6 @@ class MapSettings(Settings):
     convention: Convention = "cosmo"
     splits: list[Split] = Field(default_factory=list)
     split_offsets: SplitOffsets = "shared"
-
-
-class MonteCarloSettings(Settings):
-    realizations: Annotated[int, Field(ge=0, le=MAX_REALIZATIONS)] = 0
-    first_index: Annotated[int, Field(ge=0, le=10**9)] = 0
-    seed: Seed | None = None
-    noise: CampaignNoise | None = None
-    noise_scale: NonNegative = 1
-    stage: Annotated[Literal["full", "destriping", "calibration"], Keyword] = "full"
-    method: Annotated[Literal["full", "linear"], Keyword] = "full"
-    batch_size: Count | None = None
-    spectra: bool = True
-    keep_maps: bool = False
-    keep_offsets: bool = False
-    splits: list[str] = Field(default_factory=list)
-    covariance_nside: Annotated[Nside, Field(le=16)] | None = None
-
-    @property
-    def makes_maps(self) -> bool:
-        return bool(self.spectra or self.keep_maps or self.splits or self.covariance_nside)
 
 
 class CovarianceSettings(Settings):

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -52,6 +53,10 @@ class EntryTable(ABC):
     def fill(self, function: Callable[[Any, np.ndarray], object], out: np.ndarray) -> None:
         """Have `function(view, its rows of out)` write a value, or a row, for every entry."""
         deque(self.over_views(lambda view: function(view, out[view.place])), maxlen=0)
+
+    def total(self, function: Callable[[Any], np.ndarray]) -> np.ndarray:
+        """The sum of the function's results, over the views of all entries."""
+        return reduce(np.add, self.over_views(function))
 
     def column(self, name: str) -> np.ndarray:
         values = np.empty(len(self), np.float32)
