@@ -73,6 +73,12 @@ SETTINGS_OF = {
     "efficiency": PlainSettings,
     "lag": LagSettings,
     "timeline": TimelineTemplateSettings,
+    "pointing": PlainSettings,
+    "beam_width": PlainSettings,
+    "ellipticity": PlainSettings,
+    "nonlinearity": PlainSettings,
+    "zodiacal": PlainSettings,
+    "plate": PlainSettings,
 }
 
 
