@@ -21,6 +21,7 @@ from polkapix.fit.solvers import conjugate_gradient
 from polkapix.fit.unknowns import Unknowns
 from polkapix.kernels.compiled import kernel
 from polkapix.model.current_sky import CurrentSky, current_sky
+from polkapix.model.templates.base import Known
 from polkapix.model.terms import CALIBRATORS, Instrument, Model
 from polkapix.model.views import TableView
 from polkapix.operators.design import Design
@@ -214,8 +215,11 @@ def _with_own_sky(
     settled = estimate.smooth_nside if estimate.change < _SETTLED else None
     sky = current_sky(moments, operator.sky.qu_nside, operator.sky.mask, settled)
     del moments
-    seen, smooth = (operator.sky.entries, sky.iqu), sky.smooth_qu
-    templates = tuple(replace(f, learnt=f.template.learn(*seen)) for f in estimate.templates)
+    seen, smooth, scale = (operator.sky.entries, sky.iqu), sky.smooth_qu, estimate.gains.inverse
+    templates = tuple(
+        replace(f, learnt=f.template.learn(*seen, Known(scale, f.amplitude, f.learnt)))
+        for f in estimate.templates
+    )
     smooth_nside = None if smooth is None else nside_of(smooth)
     return replace(estimate, templates=templates, sky=sky.iqu, smooth_nside=smooth_nside), sky
 

@@ -84,11 +84,12 @@ def relative_noise(gains: Gains) -> np.ndarray:
 def _write_templates(folder: Path, solution: Solution) -> None:
     names, fitted = solution.gains.names, solution.templates.values()
     rows = [
-        (each.name, names[d], amplitude, each.error[d, part], each.template.parts[part])
+        (each.name, names[d], each.amplitude[d, k], each.error[d, k], *part)
         for each in fitted
-        for (d, part), amplitude in np.ndenumerate(each.amplitude)
+        for d in range(len(names))
+        for k, part in enumerate(zip(each.template.parts, each.template.part_names, strict=True))
     ]
-    columns = ["template", "detector", "amplitude", "error", "time_constant_s"]
+    columns = ["template", "detector", "amplitude", "error", "time_constant_s", "part"]
     write_csv(folder / "templates.csv", columns, rows)
     if solution.covariance is not None:
         gains = gain_labels(solution.gains)
@@ -99,6 +100,7 @@ def _write_templates(folder: Path, solution: Solution) -> None:
             "first_ring": [*gains["first_ring"], *[gains["first_ring"].min()] * len(free)],
             "last_ring": [*gains["last_ring"], *[gains["last_ring"].max()] * len(free)],
             "time_constant_s": [np.nan] * gains["detector"].size + [row[4] for row in free],
+            "part": [""] * gains["detector"].size + [row[5] for row in free],
         }
         arrays = {name: np.array(column) for name, column in labels.items()}
         own = slice(len(labels["term"]))

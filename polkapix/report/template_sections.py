@@ -49,8 +49,7 @@ def templates_section(
 
 
 def _label(fitted: FittedTemplate, part: int) -> str:
-    time_constant = fitted.template.parts[part]
-    return fitted.name if np.isnan(time_constant) else f"{fitted.name}, {time_constant:g} s"
+    return f"{fitted.name}, {fitted.template.part_names[part]}".removesuffix(", ")
 
 
 def _show_amplitudes(

@@ -16,7 +16,7 @@ from polkapix.timelines.detector import Detector
 
 # In samples: where a ring measures the structure of its noise.
 LAGS = (1, 2, 3, 5, 8, 13, 21, 34)
-SUSPECTS, JUMPS = 6, 8
+SUSPECTS, JUMPS, PLATE_HARMONICS = 6, 8, 8
 # The `by_windows` of a ring whose windows cross pixels, and so may hold sky.
 ACROSS_PIXELS = 2
 WIDEST_CIRCLE_RAD = 0.05
@@ -62,6 +62,12 @@ RING_ROW = np.dtype(
         # The first of its `jumps`.
         ("jump_time", "<f8", (JUMPS,)),
         ("jump_size", "<f8", (JUMPS,)),
+        # A level that the detector had beside `level`, and that a campaign's signal leaves out.
+        ("pedestal", "<f8"),
+        # The signal's parts in cos kh and sin kh of a plate's angle, from k = 1 on, and whether
+        # they are unknown, only measured, or taken out; see `plate`.
+        ("plate", "<f4", (PLATE_HARMONICS, 2)),
+        ("plate_state", "<i8"),
         ("hits", "<i8"),
         ("flagged", "<i8"),
         ("not_finite", "<i8"),

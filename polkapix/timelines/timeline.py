@@ -14,7 +14,7 @@ from polkapix.timelines.quantities import in_unit, scaled, unit_of
 from polkapix.timelines.velocity import Velocity
 from polkapix.units import antenna_kelvin_per_unit, kelvin_per_unit
 
-SAMPLE_COLUMNS = ("time", "ring", "signal", "theta", "phi", "psi", "flag")
+SAMPLE_COLUMNS = ("time", "ring", "signal", "theta", "phi", "psi", "flag", "plate")
 _UNITS = {"time": "s", "theta": "rad", "phi": "rad", "psi": "rad"}
 # `ring` may be left out, and comes before arguments that may not.
 _REQUIRED: Any = object()
@@ -38,7 +38,8 @@ class Timeline:
     columns: further values for each sample, by name, for `timeline` templates. Temperatures
         are in K_CMB.
     hwp_angle: of an ideal half-wave plate, in radians from the detector's polarizer, in the sense
-        of ψ. It is not kept: `psi` becomes ψ + 2 hwp_angle, the angle that the sky sees.
+        of ψ. `psi` becomes ψ + 2 hwp_angle, the angle that the sky sees.
+    plate: where `hwp_angle` is kept. Give it in place of that if `psi` includes the plate already.
 
     Astropy quantities and times are converted to these units.
     """
@@ -55,6 +56,7 @@ class Timeline:
     unit: str = ""
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
     hwp_angle: InitVar[np.ndarray | None] = None
+    plate: np.ndarray | None = None
 
     def __post_init__(self, hwp_angle: np.ndarray | None) -> None:
         if missing := [name for name, value in vars(self).items() if value is _REQUIRED]:
@@ -67,14 +69,17 @@ class Timeline:
         for name, unit in _UNITS.items():
             object.__setattr__(self, name, in_unit(name, getattr(self, name), unit))
         size = np.size(self.time)
+        if self.plate is not None:
+            object.__setattr__(self, "plate", in_unit("plate", self.plate, "rad"))
         for name in SAMPLE_COLUMNS:
-            if (given := getattr(self, name)) is not None or name not in ("flag", "ring"):
+            if (given := getattr(self, name)) is not None or name not in ("flag", "ring", "plate"):
                 object.__setattr__(self, name, _native(name, given, size))
         object.__setattr__(self, "columns", _further_columns(self.columns, size))
         check_psi_unit(self.theta, self.phi, self.psi, self.ring, self.flag)
         if hwp_angle is not None:
             plate = _native("hwp_angle", in_unit("hwp_angle", hwp_angle, "rad"), size)
             object.__setattr__(self, "psi", through_plate(self.psi, plate))
+            object.__setattr__(self, "plate", plate)
         for name in ("phi", "psi"):
             object.__setattr__(self, name, within_range(getattr(self, name)))
         if self.velocity is not None and not isinstance(self.velocity, Velocity):

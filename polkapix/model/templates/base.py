@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,14 @@ from polkapix.rings.ringset import RingList
 Columns = Callable[[EntryView], Sequence[np.ndarray]]
 Term = tuple[Columns, np.ndarray]
 KINDS: dict[str, type["Template"]] = {}
+
+
+class Known(NamedTuple):
+    """What the fit has so far: 1/gain by ring, and a template's own amplitude and `learnt`."""
+
+    inverse_gain: np.ndarray
+    amplitude: np.ndarray
+    learnt: Any
 
 
 class Template(ABC):
@@ -39,11 +47,16 @@ class Template(ABC):
         self.settings, self.name = settings, settings.get("name") or settings["kind"]
 
     @property
-    def parts(self) -> Sequence[float]:
+    def part_names(self) -> Sequence[str]:
         """What tells its columns apart, if it has several."""
-        return [np.nan]
+        return [""]
 
-    def learn(self, entries: EntryTable, sky: np.ndarray) -> np.ndarray | None:
+    @property
+    def parts(self) -> Sequence[float]:
+        """Each column's time constant, which only a lag has."""
+        return [np.nan] * len(self.part_names)
+
+    def learn(self, entries: EntryTable, sky: np.ndarray, known: Known) -> np.ndarray | None:
         """What `columns` needs beyond the map, from a pass over all entries."""
         return None
 

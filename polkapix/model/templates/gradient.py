@@ -9,7 +9,7 @@ import numpy as np
 
 from polkapix.kernels.compiled import kernel
 from polkapix.model.entry_table import EntryTable
-from polkapix.model.templates.base import Columns, Template
+from polkapix.model.templates.base import Columns, Known, Template
 from polkapix.model.views import EntryView, TableView
 from polkapix.rings.rings import repeats_circle
 from polkapix.rings.ringset import RingList
@@ -23,7 +23,7 @@ _SHARPENING = 5 / 24
 class Gradient(Template, kind="gradient"):
     uses_sky = is_sky = True
 
-    def learn(self, entries: EntryTable, sky: np.ndarray) -> np.ndarray:
+    def learn(self, entries: EntryTable, sky: np.ndarray, known: Known) -> np.ndarray:
         """(npix, 3): the intensity's gradient as a vector, in K per radian."""
         intensity = np.full(sky.shape[1], np.nan, np.float32)
         intensity[entries.pixels] = sky[0, entries.pixels]

@@ -14,7 +14,7 @@ from polkapix.errors import PolkapixError
 from polkapix.kernels.compiled import kernel
 from polkapix.model.circles import circle_bases, is_circle, require_circles, spin_frequency
 from polkapix.model.entry_table import EntryTable
-from polkapix.model.templates.base import Columns, Template, Term
+from polkapix.model.templates.base import Columns, Known, Template, Term
 from polkapix.model.views import EntryView, TableView
 from polkapix.rings.ringset import RingList
 
@@ -31,7 +31,11 @@ class Lag(Template, kind="lag"):
     def parts(self) -> Sequence[float]:
         return self.settings["time_constants_s"]
 
-    def learn(self, entries: EntryTable, sky: np.ndarray) -> np.ndarray:
+    @property
+    def part_names(self) -> Sequence[str]:
+        return [f"{seconds:g} s" for seconds in self.parts]
+
+    def learn(self, entries: EntryTable, sky: np.ndarray, known: Known) -> np.ndarray:
         """(2, baselines, k): the harmonics of the sky and of the dipole along each ring."""
         ring_list = entries.ring_list
         require_circles(ring_list, f"the template {self.name}", "Leave it out")
