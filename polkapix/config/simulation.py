@@ -20,6 +20,16 @@ PAPER_EFFICIENCIES = {"143-1a": 0.83, "143-1b": 0.85, "143-3a": 0.84, "143-3b": 
 BUILT_IN_COMPONENTS = ("dust", "spinning_dust", "synchrotron", "free_free")
 _PAPER_BEAMS_ARCMIN = {143: 7.05, 217: 4.72}
 _MAX_RING_SAMPLES = 1 << 24
+LARGEST_MULTIPOLE = 3500
+# A Gaussian beam passes 1e-4 of the multipole that is this many times the inverse of its σ.
+_BEAM_REACH = 4.3
+_LARGEST_ELLIPTICITY = 0.3
+_BEAM_FAULTS = ("pointing_error_arcsec", "width_error", "ellipticity")
+
+
+def beam_sigma(fwhm_arcmin: float) -> float:
+    """In radians."""
+    return math.radians(fwhm_arcmin / 60) / math.sqrt(8 * math.log(2))
 
 
 class ScanSettings(Settings):
@@ -77,6 +87,8 @@ class SkySettings(Settings):
     polarization: bool = True
     map: MapFile | None = None
     components: dict[Name, MapFile] = Field(default_factory=dict)
+    continuous: bool = False
+    lmax: Annotated[int, Field(ge=2, le=2 * LARGEST_MULTIPOLE)] | None = None
 
     @model_validator(mode="after")
     def _one_galaxy(self) -> Self:
@@ -90,6 +102,11 @@ class SkySettings(Settings):
         if self.map:
             return ()
         return tuple(self.components) or BUILT_IN_COMPONENTS
+
+    def band_limit(self, fwhm_arcmin: float) -> int:
+        """Of a continuous sky."""
+        sigma = max(beam_sigma(fwhm_arcmin), _BEAM_REACH / LARGEST_MULTIPOLE)
+        return self.lmax or max(round(_BEAM_REACH / sigma), 2)
 
     def check_component(self, name: str) -> None:
         if name not in (known := self.component_names):
@@ -109,6 +126,23 @@ class Lag(Settings):
     time_constant_s: Annotated[float, Field(ge=1e-6, le=100)]
 
 
+class BeamMoments(Settings):
+    first: tuple[float, float, float]
+    second: list[tuple[float, float, float]] | None = None
+
+
+class PlateHarmonic(Settings):
+    """cos_k cos kh + sin_k sin kh at the plate's angle h, times a slow sine of that `drift`."""
+
+    harmonic: Annotated[int, Field(ge=1, le=32)]
+    cos_k: float = 0
+    sin_k: float = 0
+    drift: Annotated[float, Field(ge=0, le=1)] = 0
+
+
+_Arcseconds = Annotated[float, Field(ge=-36000, le=36000)]
+
+
 class Faults(Settings):
     """How a detector differs from what the analysis is told, and from the other detectors."""
 
@@ -117,6 +151,21 @@ class Faults(Settings):
     lag: list[Lag] = Field(default_factory=list)
     bandpass: dict[Name, Annotated[float, Field(ge=-1)]] = Field(default_factory=dict)
     noise: NoiseShape | None = None
+    pointing_error_arcsec: tuple[_Arcseconds, _Arcseconds] = (0, 0)
+    width_error: Annotated[float, Field(ge=-0.2, le=0.2)] = 0
+    ellipticity: tuple[float, float] = (0, 0)
+    beam_moments: BeamMoments | None = None
+    nonlinearity_per_k: float = 0
+    plate_signal: list[PlateHarmonic] = Field(default_factory=list)
+
+    @field_validator("ellipticity")
+    @classmethod
+    def _nearly_round(cls, parts: tuple[float, float]) -> tuple[float, float]:
+        if math.hypot(*parts) > _LARGEST_ELLIPTICITY:
+            raise ValueError(
+                f"it is about the axes' ratio less 1: give at most {_LARGEST_ELLIPTICITY} in all"
+            )
+        return parts
 
     @field_validator("lag")
     @classmethod
@@ -180,12 +229,29 @@ class SimulationSettings(Settings):
                     self.sky.check_component(component)
                 except ValueError as error:
                     raise ValueError(f"focal_plane.{name}.bandpass: {error}") from None
+            for key in () if self.sky.continuous else _BEAM_FAULTS:
+                if getattr(entry, key) != Faults.model_fields[key].default:
+                    raise ValueError(
+                        f"focal_plane.{name}.{key}: a sky that is constant in its pixels cannot "
+                        "show this, so set sky.continuous: true"
+                    )
+            if entry.plate_signal and not self.scan.hwp_rpm:
+                raise ValueError(f"focal_plane.{name}.plate_signal: give the plate's scan.hwp_rpm")
             if entry.noise and self.scan.sample_rate_hz < entry.noise.least_sample_rate_hz:
                 raise ValueError(
                     f"focal_plane.{name}.noise.f_knee: {entry.noise.f_knee:g} Hz needs a "
                     f"scan.sample_rate_hz of at least {entry.noise.least_sample_rate_hz:g}"
                 )
         return self
+
+    @property
+    def narrowest_beam(self) -> float:
+        """The shortest axis of any true beam, over its stated width; 1 at most."""
+        axes = (
+            (1 + entry.width_error) * math.sqrt(1 - math.hypot(*entry.ellipticity))
+            for entry in self.focal_plane.values()
+        )
+        return min([1.0, *axes])
 
     @property
     def campaign_noise(self) -> NoiseShape | OwnNoise:

@@ -170,6 +170,8 @@ def _white_noise(noise: NoiseShape, path: str) -> Iterator[_Unused]:
 def _simulated_sky(config: Config, simulation: SimulationSettings) -> Iterator[_Unused]:
     sky, path = simulation.sky, "simulation.sky"
     seed = _set(sky, path, seed=simulation.seed)
+    if not sky.continuous:
+        yield _set(sky, path, "lmax"), "the sky is constant in its pixels", "set continuous to true"
     if not sky.galaxy:
         yield _set(sky, path, "components"), f"{path}.galaxy is false", "set that to true"
     for name, file in sky.components.items():
@@ -185,7 +187,7 @@ def _simulated_sky(config: Config, simulation: SimulationSettings) -> Iterator[_
         typed = set() if sky.model_fields_set >= _SKY_KEYS else sky.model_fields_set
         parts = [f"{path}.{k}" for k in ("cmb", "galaxy") if k in typed or not getattr(sky, k)]
         why = f"{path}.map is the whole sky, as the detectors see it"
-        yield parts + seed + beams, why, "remove the map"
+        yield parts + seed + ([] if sky.continuous else beams), why, "remove the map"
         yield from _sky_file(sky.map, f"{path}.map")
     elif not (sky.cmb or sky.galaxy) or not (sky.intensity or sky.polarization):
         yield seed + beams, "the simulated sky is empty", f"turn its parts on in {path}"

@@ -1,7 +1,7 @@
 """The tasks that lead from a simulation, or from the user's files, to rings."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain, groupby, islice
 from operator import attrgetter
@@ -11,7 +11,7 @@ from typing import Any
 from polkapix.config.inputs import MapFile
 from polkapix.config.schema import Config, DetectorSettings
 from polkapix.config.simulation import MEAN_RING_S, Faults, SimulatedDetector, SimulationSettings
-from polkapix.planning import costs
+from polkapix.planning import costs, optics_costs
 from polkapix.planning.batching import batched
 from polkapix.planning.checked_inputs import Source
 from polkapix.planning.costs import Size
@@ -188,7 +188,7 @@ class SimulatedRings:
                     f"{horn[0].name}_{first}",
                     common | {"range": [first, last]},
                     {"skies": [sky], "components": [self._bandpass(horn)], "middles": middles},
-                    size.ring_making(len(horn) * (last - first) / size.ring_count, self._sky_nside),
+                    self._observing(size.ring_making, horn, last - first),
                 )
                 for first, last in ranges
             ]
@@ -205,7 +205,7 @@ class SimulatedRings:
                 f"tod_{first:06d}",
                 common | self._horn_settings(horns) | {"range": [first, last]},
                 {"skies": skies, "components": [self._bandpass(horn) for horn in horns]},
-                self.size.timelines((last - first) / self.size.rings, self._sky_nside),
+                self._observing(self.size.timelines, list(chain(*horns)), last - first),
                 public=[f"timelines/tod_{first:06d}.fits"],
             )
             for first, last in self._ranges(self.size.samples / _FILE_SAMPLES)
@@ -236,13 +236,22 @@ class SimulatedRings:
 
     def sky(self, detector: str, component: str | None = None, **changes: Any) -> Task:
         sky, entry = self.settings.sky, self.settings.focal_plane[detector]
+        beam, needs = {}, []
+        if changes.get("continuous", sky.continuous):
+            beam = {
+                "fwhm_arcmin": entry.fwhm_arcmin,
+                "narrowest_beam": self.settings.narrowest_beam,
+            }
+            lmax = sky.band_limit(entry.fwhm_arcmin or 0)
+            needs = [optics_costs.continuous_sky(self.size, self._sky_nside, lmax)]
         if sky.map:
-            settings = {"sky": dump(sky, exclude={"seed", "cmb", "galaxy", "components"}) | changes}
-            return Task("sky", "map", settings, {}, _map_cost(sky.map), [fingerprint(sky.map.file)])
+            own = dump(sky, exclude={"seed", "cmb", "galaxy", "components"}) | changes
+            cost = max([*needs, _map_cost(sky.map)], key=attrgetter("memory_mb"))
+            return Task("sky", "map", beam | {"sky": own}, {}, cost, [fingerprint(sky.map.file)])
         files = {name: file for name, file in sky.components.items() if component in (None, name)}
         own = dump(sky.model_copy(update={"components": files})) | changes
-        beam = dump(entry, include={"frequency_ghz", "fwhm_arcmin"})
-        needs = [self.size.sky(own["nside"]), *map(_map_cost, files.values())]
+        beam |= dump(entry, include={"frequency_ghz", "fwhm_arcmin"})
+        needs = [*(needs or [self.size.sky(own["nside"])]), *map(_map_cost, files.values())]
         cost = max(needs, key=attrgetter("memory_mb"))
         label = "_".join(filter(None, [component, f"{entry.frequency_ghz:g}GHz"]))
         marks = [fingerprint(file.file) for file in files.values()]
@@ -262,11 +271,30 @@ class SimulatedRings:
             return map_task(self.settings.sky.map)
         galaxy = {"cmb": False, "galaxy": True, "intensity": True, "polarization": True}
         nside = min(nside, _FINEST_TEMPLATE_NSIDE)
-        return self.sky(self.config.detectors[0].name, None, **galaxy, nside=nside)
+        return self.sky(
+            self.config.detectors[0].name, None, **galaxy, continuous=False, nside=nside
+        )
 
     @property
     def _sky_nside(self) -> int:
         return self.settings.sky.nside or self.size.ring_nside
+
+    def _observing(
+        self,
+        on_pixels: Callable[[float, int], costs.Cost],
+        seeing: list[SimulatedDetector],
+        rings: int,
+    ) -> costs.Cost:
+        share, sky = len(seeing) * rings / self.size.ring_count, self.settings.sky
+        if not sky.continuous:
+            return on_pixels(share, self._sky_nside)
+        entries = [self.settings.focal_plane[d.name] for d in seeing]
+        lmax = max(sky.band_limit(entry.fwhm_arcmin or 0) for entry in entries)
+        skies = {(e.frequency_ghz, e.fwhm_arcmin, n) for e in entries for n in (None, *e.bandpass)}
+        precessing = bool(self.settings.scan.precession_period_s)
+        return optics_costs.observing(
+            on_pixels(share, 1), self.size, share, lmax, len(skies), precessing
+        )
 
     def _horn_settings(self, horns: list[list[SimulatedDetector]]) -> dict[str, Any]:
         noisy = any(detector.sigma for horn in horns for detector in horn)

@@ -15,9 +15,11 @@ from polkapix.rings.rings import Rings
 from polkapix.simulation.compress import Compression, Recording, simulated_rings
 from polkapix.simulation.lag import AHEAD, LagFilter
 from polkapix.simulation.noise import DetectorNoise
+from polkapix.simulation.optics import Beam, add_plate_signal, add_true_dipole, sky_through
 from polkapix.simulation.random import draw, normal, stream_key, uniform
 from polkapix.simulation.scan import Circle, Scan, circle_angles, locate_circle
-from polkapix.simulation.truth import true_gains
+from polkapix.simulation.truth import slow_sine, true_gains
+from polkapix.sphere.ephemeris import DAY_S
 from polkapix.sphere.pixels import nested_shift
 from polkapix.sphere.pointing import Located
 from polkapix.sphere.resample import nside_of
@@ -27,13 +29,21 @@ from polkapix.timelines.velocity import Velocity, l2_velocity
 
 UNIT = "K_CMB"
 _GLITCH_K, _LONGEST_GLITCH = 0.01, 15
+_BEFORE_THE_GAIN = "lag", "bandpass", "beam_moments", "plate_signal"
 
 
 class Sky(NamedTuple):
-    """`stokes` is (npix, 3): I, Q and U in K, NESTED, and NaN where the sky is not known."""
+    """`stokes` is (npix, 3): I, Q and U in K, NESTED, and NaN where the sky is not known.
+
+    A continuous sky is observed in its `grid`, and `stokes` has its pixel means.
+    beams: the σ in radians of the stated beam, which `stokes` holds, and of the grid's.
+    """
 
     stokes: np.ndarray
     frame: str
+    grid: np.ndarray | None = None
+    lmax: int = 0
+    beams: Sequence[float] = ()
 
     @property
     def nside(self) -> int:
@@ -79,6 +89,7 @@ class Horn:
             if d.sigma
         }
         self._gains = {d.name: true_gains(settings, d.name, d.true_gain) for d in detectors}
+        self._beams = {d.name: Beam.of(d, *sky.beams) for d in detectors if sky.beams}
 
     def timelines(self, rings: range) -> Iterator[dict[str, Timeline]]:
         """Ring by ring, with ecliptic pointing."""
@@ -165,36 +176,69 @@ class Horn:
         signal = self._noise[name].timeline(ring, samples) if detector.sigma else np.zeros(samples)
         kick = normal(stream_key("offset", settings.seed, name), number, 1)[0]
         offset, flag = settings.ring_offset_rms_k * kick, np.empty(samples, bool)
-        if detector.lag or detector.bandpass:
-            seen = self._delayed(detector, ring, self._incoming(detector, located, shift))
+        if self._beams or any(getattr(detector, key) for key in _BEFORE_THE_GAIN):
+            seen = self._seen(detector, ring, located, shift)
             signal = detector.sigma * signal + gain * (seen + offset)
             np.isnan(seen, out=flag)
         else:
             view = self.sky.stokes, shift, _response(detector), self._sensed is not None
             _add_sky(located, *view, detector.sigma, gain, offset, signal, flag)
+        if detector.nonlinearity_per_k:
+            signal *= 1 + detector.nonlinearity_per_k / gain * signal
         key = stream_key("glitch", settings.seed, name)
         _add_glitches(key, number, settings.flagged_fraction, gain * _GLITCH_K, signal, flag)
         return signal, flag
 
-    def _incoming(self, detector: SimulatedDetector, located: Located, shift: int) -> np.ndarray:
-        """The sky and the dipole within the detector's band, in K."""
+    def _seen(
+        self, detector: SimulatedDetector, ring: int, located: Located, shift: int
+    ) -> np.ndarray:
+        """In K, through the detector's time constants, as if the ring had always been turning."""
+        lag, size = self._lags.get(detector.name), located.pixel.size
+        seen = self._in_pixels(detector, located, shift)
+        if lag:
+            before, after = (
+                self._in_pixels(detector, self._as_seen(ring, self.sky.nside, samples), 0)
+                for samples in (range(-lag.lead, 0), range(size, size + AHEAD))
+            )
+            seen = np.concatenate([before, seen, after])
+        circle = self._circle(ring, self.sky.frame).from_sample(-lag.lead if lag else 0)
+        self._add_optics(detector, circle, seen)
+        return lag.applied(*np.split(seen, [lag.lead, -AHEAD])) if lag else seen
+
+    def _parts(self, detector: SimulatedDetector) -> list[tuple[Sky, float]]:
+        """The skies within the detector's band, each with its weight."""
+        more = [(self.components[name], more) for name, more in detector.bandpass.items()]
+        return [(self.sky, 1.0), *more]
+
+    def _in_pixels(self, detector: SimulatedDetector, located: Located, shift: int) -> np.ndarray:
+        """A sky that is not continuous, and the dipole of a beam that has no fault."""
         seen, flag = np.zeros(located.pixel.size), np.empty(located.pixel.size, bool)
-        parts = [(self.sky, self._sensed is not None, 1.0)]
-        parts += [(self.components[name], False, more) for name, more in detector.bandpass.items()]
-        for sky, has_dipole, scale in parts:
+        has_dipole = self._sensed is not None and not _moves_dipole(detector)
+        if self._beams:
+            return seen + located.solar + located.moving if has_dipole else seen
+        for sky, scale in self._parts(detector):
             view = sky.stokes, shift, _response(detector), has_dipole
             _add_sky(located, *view, 1.0, scale, 0.0, seen, flag)
+            has_dipole = False
         return seen
 
-    def _delayed(self, detector: SimulatedDetector, ring: int, seen: np.ndarray) -> np.ndarray:
-        """Through the detector's time constants, as if the ring had always been turning."""
-        if (lag := self._lags.get(detector.name)) is None:
-            return seen
-        before, after = (
-            self._incoming(detector, self._as_seen(ring, self.sky.nside, samples), 0)
-            for samples in (range(-lag.lead, 0), range(seen.size, seen.size + AHEAD))
-        )
-        return lag.applied(before, seen, after)
+    def _add_optics(self, detector: SimulatedDetector, circle: Circle, seen: np.ndarray) -> None:
+        """All that `_in_pixels` leaves out."""
+        if beam := self._beams.get(detector.name):
+            grids = [(s.grid, scale) for s, scale in self._parts(detector) if s.grid is not None]
+            seen += sky_through(beam, grids, self.sky.lmax, _response(detector), circle, seen.size)
+        if self._sensed is not None and _moves_dipole(detector):
+            motion = self._motion_in(self.sky.frame, self._true_dipole)
+            add_true_dipole(detector, circle, motion, seen)
+        if detector.plate_signal:
+            since = circle.start - self.scan.start[0] + circle.interval * np.arange(seen.size)
+            elapsed = since / (self.settings.scan.days * DAY_S)
+            wander = slow_sine(elapsed, "plate", self.settings.seed, detector.name)
+            add_plate_signal(detector.plate_signal, wander, circle.plate, seen)
+
+
+def _moves_dipole(detector: SimulatedDetector) -> bool:
+    return bool(detector.beam_moments or any(detector.pointing_error_arcsec))
 
 
 def _response(detector: SimulatedDetector) -> complex:

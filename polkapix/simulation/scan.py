@@ -54,6 +54,18 @@ class Circle(NamedTuple):
             later[name] = phase + first * step, step
         return self._replace(**later)
 
+    def every(self, stride: int) -> "Circle":
+        """The same motion, with one sample in so many."""
+        sparse: dict[str, Any] = {"interval": self.interval * stride}
+        for name in _TURNING:
+            phase, step = getattr(self, name)
+            sparse[name] = phase, step * stride
+        return self._replace(**sparse)
+
+    def without_plate(self) -> "Circle":
+        """Its polarizer stays along the scan, as the beam's x axis does."""
+        return self._replace(plate=_AT_REST)
+
 
 @dataclass(frozen=True)
 class Scan:
@@ -203,7 +215,7 @@ def _repointing_times(settings: ScanSettings) -> np.ndarray:
 
 
 @kernel
-def _phase_steps(circle: Circle) -> np.ndarray:
+def phase_steps(circle: Circle) -> np.ndarray:
     """The sine and cosine of how far spin and nutation turn within a block."""
     steps = np.empty((4, BLOCK))
     for i in range(BLOCK):
@@ -213,7 +225,7 @@ def _phase_steps(circle: Circle) -> np.ndarray:
 
 
 @kernel
-def _block_vectors(circle: Circle, steps: np.ndarray, first: int, out: np.ndarray) -> None:
+def block_vectors(circle: Circle, steps: np.ndarray, first: int, out: np.ndarray) -> None:
     """Lines of sight in out[:3] and polarizers along the scan in out[3:6], for a block."""
     basis, size = circle.basis, circle.nutation_size
     ux, uy, uz = basis[0, 0], basis[0, 1], basis[0, 2]
@@ -281,11 +293,11 @@ def _transform(matrix: np.ndarray, out: np.ndarray) -> None:
 @kernel
 def locate_circle(circle: Circle, motion: Motion, nside: int, out: Located) -> None:
     """For a polarizer along the scan, as the sky sees it through any plate."""
-    steps, scratch = _phase_steps(circle), np.empty((10, BLOCK))
+    steps, scratch = phase_steps(circle), np.empty((10, BLOCK))
     direction, polarizer, beta, time = scratch[:3], scratch[3:6], scratch[6:9], scratch[9]
     for first in range(0, out.pixel.size, BLOCK):
         part = slice(first, min(first + BLOCK, out.pixel.size))
-        _block_vectors(circle, steps, first, scratch)
+        block_vectors(circle, steps, first, scratch)
         locate_vectors(direction, polarizer, nside, out.pixel[part], out.cos[part], out.sin[part])
         if motion.time.size:
             for i in range(BLOCK):
@@ -293,12 +305,17 @@ def locate_circle(circle: Circle, motion: Motion, nside: int, out: Located) -> N
             add_dipoles(direction, time[: part.stop - first], motion, beta, out, first)
 
 
+def circle_vectors(circle: Circle, samples: int) -> np.ndarray:
+    """(6, samples), as `block_vectors` gives them."""
+    blocks = np.empty((-(-samples // BLOCK), 6, BLOCK))
+    steps = phase_steps(circle)
+    for i, block in enumerate(blocks):
+        block_vectors(circle, steps, i * BLOCK, block)
+    return np.ascontiguousarray(blocks.transpose(1, 0, 2).reshape(6, -1)[:, :samples])
+
+
 def circle_angles(circle: Circle, samples: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """θ, φ and the ψ of a polarizer along the scan, as the sky sees it through any plate."""
-    blocks = np.empty((-(-samples // BLOCK), 6, BLOCK))
-    steps = _phase_steps(circle)
-    for i, block in enumerate(blocks):
-        _block_vectors(circle, steps, i * BLOCK, block)
-    x, y, z, scan_x, scan_y, scan_z = blocks.transpose(1, 0, 2).reshape(6, -1)[:, :samples]
+    x, y, z, scan_x, scan_y, scan_z = circle_vectors(circle, samples)
     theta, phi = np.arctan2(np.sqrt(x * x + y * y), z), np.arctan2(y, x) % (2 * np.pi)
     return theta, phi, np.arctan2(x * scan_y - y * scan_x, -scan_z)

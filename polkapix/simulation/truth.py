@@ -15,8 +15,12 @@ def true_gains(settings: SimulationSettings, name: str, mean_gain: float) -> np.
     rings, drift = settings.scan.rings, settings.gain_drift
     steps = drift.steps or rings
     elapsed = (np.arange(rings) * steps // rings + 0.5) / steps
-    phase = stream_key("gain", settings.seed, name) / 2**63
-    return mean_gain * (1 + drift.amplitude * np.sin(2 * np.pi * (_DRIFT_CYCLES * elapsed + phase)))
+    return mean_gain * (1 + drift.amplitude * slow_sine(elapsed, "gain", settings.seed, name))
+
+
+def slow_sine(elapsed: np.ndarray, *labels: int | str) -> np.ndarray:
+    """At those fractions of the mission. The labels fix its phase."""
+    return np.sin(2 * np.pi * (_DRIFT_CYCLES * elapsed + stream_key(*labels) / 2**63))
 
 
 def true_amplitudes(
