@@ -7,7 +7,8 @@ from polkapix.errors import PolkapixError
 MAX_NSIDE = 8192
 MAX_DETECTORS = 8192
 MAX_RINGS = 1_000_000
-# Of all detectors together.
+MAX_RANKS = 4096
+# Of all detectors together, on one rank.
 MAX_SHORT_BASELINES = 200_000_000
 MAX_GAIN_STEPS = 128
 MAX_TEMPLATES = 32

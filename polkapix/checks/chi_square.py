@@ -106,13 +106,13 @@ def _mask(residuals: Residuals) -> str:
 
 
 def check_sky_parts(residuals: Residuals, pixel_chi_square: np.ndarray) -> Check:
-    entries, used = residuals.entries, residuals.operator.used_pixels
+    entries, used = residuals.entries, residuals.where_used
     sky, nside = residuals.operator.sky, min(_REGION_NSIDE, entries.nside)
     patch = np.diff(sky.patches)
     freedom = np.diff(entries.start) - 1 - 2 * sky.polarized / np.repeat(patch, patch)
-    freedom, chi_square = np.maximum(freedom[used], 0), pixel_chi_square[used]
-    region = entries.pixels[used] >> nested_shift(entries.nside, nside)
-    intensity = residuals.sky[used, 0]
+    freedom, chi_square = np.maximum(used(freedom), 0), used(pixel_chi_square)
+    region = used(entries.pixels) >> nested_shift(entries.nside, nside)
+    intensity = used(residuals.sky[:, 0])
     bright = intensity > np.quantile(intensity[:: 1 + intensity.size // 10_000], 1 - _BRIGHT_SHARE)
     label = np.where(bright, 12 * nside**2, region)
     total, count = (np.bincount(label, v, 12 * nside**2 + 1) for v in (chi_square, freedom))
@@ -164,19 +164,20 @@ def _shared_roughness(residuals: Residuals) -> tuple[float, float]:
     rings, share the sky in it and not the noise. Returns that variance over white, and its error.
     """
     entries, ring_list = residuals.entries, residuals.ring_list
-    stride = -(-len(entries) // _SAMPLED_ENTRIES) | 1
+    stride = -(-entries.in_whole[1] // _SAMPLED_ENTRIES) | 1
     chosen = np.flatnonzero(((entries.pixels >> 2) % stride == 0) & residuals.operator.used_pixels)
     sizes = np.diff(entries.start)[chosen]
     entry = np.repeat(entries.start[chosen] - np.cumsum(sizes) + sizes, sizes) + np.arange(
         sizes.sum()
     )
-    pixel, ring_row = np.repeat(entries.pixels[chosen], sizes), entries.geometry["segment"][entry]
-    order = np.lexsort((pixel, ring_row))
-    order = order[residuals.weight[ring_row[order]] > 0]
-    entry, pixel, ring_row = entry[order], pixel[order], ring_row[order]
-    variance = 1 / (residuals.weight[ring_row] * entries.geometry["hits"][entry])
+    own = np.repeat(entries.pixels[chosen], sizes), entries.geometry[entry], residuals.values[entry]
+    pixel, geometry, values = map(entries.share.joined, own)
+    order = np.lexsort((pixel, geometry["segment"]))
+    order = order[residuals.weight[geometry["segment"][order]] > 0]
+    values, pixel, ring_row = values[order], pixel[order], geometry["segment"][order]
+    variance = 1 / (residuals.weight[ring_row] * geometry["hits"][order])
     paired = (np.diff(ring_row) == 0) & (np.diff(pixel >> 2) == 0) & (np.diff(pixel) > 0)
-    change = (np.diff(residuals.values[entry]) / np.sqrt(variance[1:] + variance[:-1]))[paired]
+    change = (np.diff(values) / np.sqrt(variance[1:] + variance[:-1]))[paired]
     if change.size < 100:
         return 0.0, 0.0
     # The Galaxy is one of `check_sky_parts`' concerns, and would drown the rest of the sky here.

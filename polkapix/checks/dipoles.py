@@ -73,10 +73,11 @@ def check_solar_dipole(residuals: Residuals, dipoles: RingDipoles, gains: Gains)
 
 def _dipole_of_faint_sky(residuals: Residuals) -> tuple[np.ndarray, float] | None:
     """The vector, and how large the sky's own could be. None if too little sky is seen."""
-    used = np.flatnonzero(residuals.operator.used_pixels)
-    used = used[:: -(-used.size // _MOST_FITTED_PIXELS) | 1]
-    centres = pixel_centres(residuals.entries.pixels[used], residuals.entries.nside)
-    design, intensity = np.column_stack([np.ones(used.size), centres.T]), residuals.sky[used, 0]
+    pixels = residuals.where_used(residuals.entries.pixels)
+    used = np.arange(0, pixels.size, -(-pixels.size // _MOST_FITTED_PIXELS) | 1)
+    centres = pixel_centres(pixels[used], residuals.entries.nside)
+    design = np.column_stack([np.ones(used.size), centres.T])
+    intensity = residuals.where_used(residuals.sky[:, 0])[used]
     narrowest = np.linalg.eigvalsh(np.cov(centres))[0] if used.size > 40 else 0
     if narrowest < 0.1:
         return None

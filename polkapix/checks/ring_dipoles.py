@@ -48,10 +48,12 @@ class RingDipoles:
         weight = residuals.weight[:, None]
         residual = weight * (sums[:, 4:7] - mean * residuals.sums[:, None] / hits)
         spread = weight[..., None] * (products - mean[:, None] * (mean / hits)[..., None])
-        some = slice(None, None, -(-entries.pixels.size // _MOST_FITTED_PIXELS))
         solar = np.zeros(3)
         if entries.has_dipole:
-            solar = np.linalg.lstsq(centres.T[some], data["solar"][entries.start[:-1][some]])[0]
+            some = entries.sampled_pixels(-(-entries.all_pixels.size // _MOST_FITTED_PIXELS))
+            seen = centres.T[some], data["solar"][entries.start[some]]
+            directions, dipole = map(entries.share.joined, seen)
+            solar = np.linalg.lstsq(directions, dipole)[0]
         known = (inverse > 0).all(axis=1) & residuals.operator.active
         return cls(solar, orbital, known, residual, spread)
 

@@ -23,7 +23,7 @@ class SkyTerms:
         entries, sky, weight = residuals.entries, residuals.operator.sky, residuals.weight
         self.ring_list, self._efficiency = entries.ring_list, entries.efficiency
         self.pixel_chi_square, used = np.zeros(entries.pixels.size), residuals.operator.used_pixels
-        stokes = residuals.sky - [np.mean(residuals.sky[used, 0]), 0, 0]
+        stokes = residuals.sky - [np.mean(residuals.where_used(residuals.sky[:, 0])), 0, 0]
         inputs = entries.geometry, entries.start, used, stokes, weight, residuals.values
         patches, by_pixel = sky.patches, self.pixel_chi_square
         sums = sky.summed(

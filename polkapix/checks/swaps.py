@@ -43,7 +43,7 @@ def _excess(residuals: Residuals) -> float:
 def _orthogonal_pairs(entries: SortedEntries) -> list[tuple[int, int]]:
     """Detectors that see a pixel on the same ring with opposite polarization weights."""
     ring_list, count = entries.ring_list, len(entries.ring_list.names)
-    pixels = np.arange(0, entries.pixels.size, 1 + len(entries) // _PROBED_ENTRIES)
+    pixels = entries.sampled_pixels(1 + entries.in_whole[1] // _PROBED_ENTRIES)
     products = np.zeros((count, count))
     for p in pixels:
         own = entries.geometry[entries.start[p] : entries.start[p + 1]]
@@ -53,6 +53,7 @@ def _orthogonal_pairs(entries: SortedEntries) -> list[tuple[int, int]]:
         np.add.at(weights, place, own["hits_q"] + 1j * own["hits_u"])
         weights /= np.maximum(np.abs(weights), 1e-30)
         products += (weights @ weights.conj().T).real
+    products = entries.share.summed(products)
     opposite = products < -0.5 * np.diag(products)
     return [(int(a), int(b)) for a, b in np.argwhere(np.triu(opposite))]
 

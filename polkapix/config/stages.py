@@ -1,8 +1,9 @@
 """The sections that follow the timelines: rings to maps, and what is done with them."""
 
+import shlex
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from polkapix.config.base import (
     Convention,
@@ -15,7 +16,7 @@ from polkapix.config.base import (
 )
 from polkapix.config.inputs import MapFile
 from polkapix.config.noise import Prior
-from polkapix.limits import MAX_GAIN_STEPS, MAX_REALIZATIONS
+from polkapix.limits import MAX_GAIN_STEPS, MAX_RANKS, MAX_REALIZATIONS
 
 Count = Annotated[int, Field(ge=1)]
 
@@ -170,3 +171,21 @@ class ClusterSettings(Settings):
     max_threads: Count = 16
     memory_gb: Positive | None = None
     disk_gb: Positive | None = None
+    ranks: int | Literal["auto"] = 1
+    launcher: str | None = None
+
+    @field_validator("ranks", mode="plain")
+    @classmethod
+    def _count_or_auto(cls, given: Any) -> int | str:
+        if keyword(given) == "auto":
+            return "auto"
+        if not (str(given).isdecimal() and 1 <= int(given) <= MAX_RANKS):
+            raise ValueError(f"give auto, or a whole number from 1 to {MAX_RANKS}")
+        return int(given)
+
+    @field_validator("launcher")
+    @classmethod
+    def _a_command(cls, given: str | None) -> str | None:
+        if given is not None and (set(given) & set("{}\n\r\0") or not shlex.split(given)):
+            raise ValueError("give a program and its options on one line, as in srun --mpi=pmi2")
+        return given

@@ -4,6 +4,7 @@ Snakemake ignores a module's `onstart` and `onerror`, so a run follows the event
 """
 
 import logging
+import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from polkapix.config.schema import Config
-from polkapix.engine import limits, slurm
+from polkapix.engine import launching, limits, slurm
 from polkapix.engine.forcing import Forcing
 from polkapix.engine.stamps import Stamps
 from polkapix.engine.terminal import Terminal, event_of
@@ -132,6 +133,11 @@ class Binding(logging.Handler):
             self.stamps.set()
         return self.run
 
+    @property
+    def on_slurm(self) -> bool:
+        """Whether this is the Snakemake that a submitted job starts on its node."""
+        return not self.workflow.is_main_process and "SLURM_JOB_ID" in os.environ
+
     @cached_property
     def _forcing(self) -> Forcing:
         return Forcing(self.run, self.workflow.dag_settings)
@@ -177,6 +183,8 @@ class Binding(logging.Handler):
             run.forget_broken_batches()
 
     def _before_the_first_job(self) -> None:
+        if self.workflow.local_exec and self.run.needs.ranks > 1:
+            launching.require_launcher(self.run.config.cluster)
         self.run.start(on_this_machine=self.workflow.local_exec)
         # Under --quiet no job's end would be logged. Snakemake's handlers still hide those lines.
         if not self.workflow.scheduler.print_progress:

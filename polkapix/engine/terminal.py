@@ -5,6 +5,7 @@ Snakemake's own lines still go to its log file. They stay on the terminal in a d
 """
 
 import logging
+import re
 import shutil
 import sys
 import time
@@ -21,6 +22,8 @@ from polkapix.planning.run import Run
 # The iteration reports itself through `convergence`, and the others have no work to speak of.
 _UNCOUNTED = {"offsets", "calibrate", "convergence", "publish"}
 _SECONDS_BETWEEN_LINES = 120
+# With its indented lines. What follows those in a log is a launcher's.
+_ERROR = re.compile(rf"{ERROR_MARK}.*(?:\n  .*)*")
 # Snakemake's words on a failed job, which `finish` replaces by the job's own.
 _ABOUT_A_FAILED_JOB = ("CalledProcessError", "Exiting because a job", "At least one job did not")
 _NO_MESSAGE = "It left no message, so it may have been stopped, or run out of memory, disk or time."
@@ -186,11 +189,8 @@ class Terminal:
     def _failures(self) -> list[str]:
         """Each distinct message once. A job that was killed leaves none of its own."""
         texts = {log: _text_of(log) for log in self._failed}
-        found = {
-            text[text.rindex(ERROR_MARK) :].strip(): log
-            for log, text in texts.items()
-            if ERROR_MARK in text
-        }
+        errors = {log: _ERROR.findall(text) for log, text in texts.items()}
+        found = {messages[-1].strip(): log for log, messages in errors.items() if messages}
         # The jobs of a group fail together, and the first speaks for them.
         first = {said: log for log, said in reversed(self._failed.items())}
         for said, log in first.items() if not found else ():

@@ -29,6 +29,13 @@ class StageSettings:
     max_steps: int = 2000
     noise: tuple[NoiseSpectrum, ...] = ()
 
+    @property
+    def coarsest(self) -> int:
+        return self.polarization_nside or self.nside
+
+    def on_rings(self, rings: RingSet) -> Destriper:
+        return self.on(sort_by_pixel(rings, self.nside, cut_nside=self.coarsest))
+
     def on(self, entries: SortedEntries) -> Destriper:
         sky = SkyModel(entries, self.polarization_nside, self.mask)
         count = len(entries.ring_list.names) if len(self.noise) == 1 else 1
@@ -46,10 +53,14 @@ class Chain:
     tolerance: float = 1e-7
     max_iterations: int = 20
 
+    @property
+    def coarsest(self) -> int:
+        return min(stage.coarsest for stage in (self.destriping, self.calibration) if stage)
+
     def stages(
         self, rings: RingSet, layout: RingSet | None = None
     ) -> tuple[Destriper | None, Calibration | None]:
-        return self.on(cache(partial(sort_by_pixel, rings, layout=layout)))
+        return self.on(cache(partial(sort_by_pixel, rings, layout=layout, cut_nside=self.coarsest)))
 
     def on(
         self, sort: Callable[[int], SortedEntries]

@@ -100,4 +100,4 @@ def calibration_residuals(calibration: Calibration, solution: Solution) -> Resid
 def _mostly_cut(sky: SkyModel, solution: Solution) -> bool:
     """Whether Q and U can be told apart in too few of the pixels that fixed the gains."""
     operator = OffsetOperator(sky, solution.gains.weight(sky.entries.nside))
-    return operator.used_pixels.sum() < sky.allowed.sum() / 2
+    return operator.used_map.sum() < sky.entries.share.summed(sky.allowed.sum()) / 2

@@ -85,6 +85,7 @@ class _Modes:
         del b
         unsolved, sums = operator.sums(None, x, design, amplitudes)
         correction = as_columns(x, count).T @ as_columns(unsolved, count)
+        correction = operator.terms.of_all_amplitudes(correction)
         return self._own.allowed(self._own.gathered(as_columns(sums, count))) + white @ correction
 
     def eigen(self, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:

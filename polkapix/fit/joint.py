@@ -205,6 +205,9 @@ class JointSystem:
         self.operator.centre(x[: self._cut])
         return x
 
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        return self.operator.largest(values)
+
 
 def _with_own_sky(
     operator: Operator, estimate: Estimate, values: np.ndarray

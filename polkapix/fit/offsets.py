@@ -23,6 +23,7 @@ _WITHOUT_NOISE, _ROUNDING = 1e-5, 1e-11
 _STILL_MOVING, _WHILE_MOVING = 1e-5, 1e-6
 # The tolerance and the most steps of a first guess.
 _START_LIMITS = 1e-3, 100
+_AMPLITUDES = {"along": "amplitudes"}
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,9 @@ class Offsets:
     relative: np.ndarray = field(repr=False)
     group: np.ndarray = field(repr=False)
     residuals: np.ndarray = field(repr=False)
-    within: np.ndarray | None = field(default=None, repr=False, metadata={"stored": "harmonics"})
+    within: np.ndarray | None = field(
+        default=None, repr=False, metadata={"stored": "harmonics"} | _AMPLITUDES
+    )
 
     @property
     def harmonics(self) -> np.ndarray | None:
@@ -60,8 +63,8 @@ class Estimate(Instrument):
 
     change: float = 1.0
     smooth_nside: int | None = None
-    ring_terms: np.ndarray | None = field(default=None, repr=False)
-    moved: np.ndarray | None = field(default=None, repr=False)
+    ring_terms: np.ndarray | None = field(default=None, repr=False, metadata=_AMPLITUDES)
+    moved: np.ndarray | None = field(default=None, repr=False, metadata=_AMPLITUDES)
 
     @classmethod
     def of(cls, known: Instrument) -> "Estimate":
@@ -166,7 +169,7 @@ def _rough_start(operator: Operator, b: np.ndarray) -> np.ndarray | None:
     """The best x that is constant in each ring. It holds the slowest modes, and costs little."""
     if operator.rough is not None:
         with suppress(PolkapixError):
-            sums = np.add.reduceat(b, operator.terms.bounds[:-1])
+            sums = operator.terms.ring_totals(b)
             offsets = conjugate_gradient(operator.rough, sums, None, *_START_LIMITS).x
             return operator.terms.joined(offsets, None)
     return None

@@ -36,11 +36,7 @@ class OwnBlocks:
         free_gains: bool,
         limits: tuple[float, int],
     ) -> None:
-        self._design, self._bounds, self._index = (
-            design,
-            operator.terms.bounds,
-            unknowns.by_detector,
-        )
+        self._design, self._terms, self._index = design, operator.terms, unknowns.by_detector
         coupling, by_group = design.own_sums(operator)
         self.power = design.totals(np.einsum("gkk->gk", by_group).ravel())
         self.fitted = (design.ring_totals(operator.tied) > 0) & (self.power > 0)
@@ -116,7 +112,7 @@ class OwnBlocks:
         white = self.allowed(self.gathered(pull))
         step = self.spread(white)
         known = self._followed, self._design.by_group(step), ring_terms
-        bounds, first_row = self._bounds, self._design.first_row
+        bounds, first_row = self._terms.bounds, self._design.first_row
         over_ranges(lambda a, b: _follow(bounds[a : b + 1], first_row[a:b], *known), first_row.size)
         return step, (white * white).sum(axis=0, keepdims=True)
 
@@ -127,14 +123,14 @@ class OwnBlocks:
 
     def _by_group(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
         """(groups, terms): each row's product with x, over each group's rings."""
-        bounds, count, lanes = self._bounds, len(rows), x.shape[1:]
+        bounds, count, lanes = self._terms.bounds, len(rows), x.shape[1:]
         sums = np.empty(((bounds.size - 1) * count, *lanes))
         over_ranges(
             lambda a, b: _products(bounds[a : b + 1], rows, x, sums[a * count :]), bounds.size - 1
         )
         totals = np.zeros((self._design.unknown.size, *lanes))
         _add_rings(self._design.first_row, count, sums, totals)
-        return totals.reshape(-1, count, *lanes)
+        return self._terms.of_all_amplitudes(totals).reshape(-1, count, *lanes)
 
 
 @kernel

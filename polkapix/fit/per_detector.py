@@ -14,7 +14,7 @@ from polkapix.sphere.pixels import pixel_count
 
 # With less of the orbital dipole's power left by Z, gains follow the sky's gradients instead.
 LEAST_SEPARATION = 0.02
-_NOT_BY_PIXEL, _NOT_BY_ENTRY = np.empty((0, 2)), np.empty(0, np.float32)
+_NOT_BY_PIXEL, _NOT_BY_ENTRY = np.empty((0, 2, 0), np.float32), np.empty(0, np.float32)
 
 
 def fit_per_detector(sky: SkyModel, calibrator: str, gains: Gains, offsets: Offsets) -> Gains:
@@ -36,15 +36,10 @@ def pixel_gains(sky: SkyModel, calibrator: str, gains: Gains, offsets: Offsets) 
     """
     entries = sky.entries
     maps = np.zeros((len(gains.names), 2, pixel_count(entries.nside)), np.float32)
-    maps[:, 0] = np.nan
-    for d, (gain, weight) in enumerate(maps):
-        shift = np.where(entries.ring_list.detector == d, gains.of_ring * offsets.relative, np.nan)
-        by_pixel = np.zeros((entries.pixels.size, 2))
-        _totals(sky, calibrator, shift, by_pixel)
-        fitted = by_pixel[:, 1] > 0
-        along, norm = by_pixel[fitted].T
-        gain[entries.pixels[fitted]] = along / norm
-        weight[entries.pixels[fitted]] = norm / gains.sigma[d] ** 2
+    _totals(sky, calibrator, gains.of_ring * offsets.relative, maps)
+    for (gain, weight), sigma in zip(entries.share.summed(maps), gains.sigma, strict=True):
+        gain[weight == 0] = np.nan
+        weight[:] = weight / np.nan_to_num(sigma, nan=1) ** 2
     return maps
 
 
@@ -83,7 +78,7 @@ def _totals(
     by_entry: np.ndarray = _NOT_BY_ENTRY,
 ) -> np.ndarray:
     entries, patches, allowed = sky.entries, sky.patches, sky.allowed
-    inputs = entries.geometry, entries.data, entries.start, allowed
+    inputs = entries.geometry, entries.data, entries.pixels, entries.start, allowed
     terms, detector = CALIBRATORS[calibrator], entries.ring_list.detector
 
     def add(first: int, last: int, sums: np.ndarray) -> None:
@@ -97,6 +92,7 @@ def _totals(
 def _sum_pixels(
     geometry: np.ndarray,
     data: np.ndarray,
+    pixels: np.ndarray,
     start: np.ndarray,
     allowed: np.ndarray,
     detector: np.ndarray,
@@ -130,8 +126,8 @@ def _sum_pixels(
                 sums[d, 0] += along
                 sums[d, 1] += norm
                 sums[d, 2] += htt + origin * (2 * ht + origin * h)
-                if by_pixel.size:
-                    by_pixel[p, 0], by_pixel[p, 1] = along, norm
+                if by_pixel.size and norm > 0:
+                    by_pixel[d, 0, pixels[p]], by_pixel[d, 1, pixels[p]] = along / norm, norm
                 for i in range(begun, following if by_entry.size else 0):
                     if not np.isnan(shift[geometry[i].segment]):
                         by_entry[i] = dipole_of(data[i], terms) - origin - ht / h

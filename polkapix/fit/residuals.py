@@ -55,6 +55,10 @@ class Residuals:
         """By ring, of one sample."""
         return self.operator.weight * self.operator.active
 
+    def where_used(self, by_pixel: np.ndarray) -> np.ndarray:
+        """From values for the entries' pixels, those of all the pixels that stay in."""
+        return self.entries.share.joined(by_pixel[self.operator.used_pixels])
+
     @cached_property
     def chi_square(self) -> np.ndarray:
         """By ring, per degree of freedom; NaN for a ring that has too few."""

@@ -37,6 +37,8 @@ class System(Protocol):
 
     def centre(self, x: np.ndarray) -> np.ndarray: ...
 
+    def largest(self, values: np.ndarray) -> np.ndarray: ...
+
 
 class Solved(NamedTuple):
     """`residuals` has the largest |b − F x| / |b| before each step, and after the last."""
@@ -65,7 +67,8 @@ def conjugate_gradient(
     """
     residual = system.centre(b if overwrite else b.copy())
     # In this unit, directions stay within the range of single precision.
-    unit = np.maximum(residual.max(axis=0), -residual.min(axis=0)) / system.weight.max()
+    unit = system.largest(np.maximum(residual.max(axis=0), -residual.min(axis=0)))
+    unit = unit / system.weight.max()
     unit = np.where(unit > 0, unit, 1)[None]
     residual /= unit
     direction, image = np.zeros((2, *b.shape), system.precision)
@@ -76,7 +79,7 @@ def conjugate_gradient(
 
     still = np.zeros(unit.shape)
     scale = size = advance(still)
-    if start is not None and start.any():
+    if start is not None and system.largest(np.array(start.any(), float)):
         # In double precision: the weakest modes would show the rounding of so large a product.
         assert isinstance(system, Operator)
         residual -= system(np.divide(start, np.where(scale > 0, unit, np.inf), out=x))
@@ -85,7 +88,7 @@ def conjugate_gradient(
     least = np.sqrt(_ratio((floor / unit) ** 2, scale))
     kept, enough, history = still, np.maximum(tolerance, least), list[float]()
     for step in progress(range(max_steps + 1), "conjugate gradient"):
-        relative = np.sqrt(_ratio(size.clip(0), scale))
+        relative = system.largest(np.sqrt(_ratio(size.clip(0), scale)))
         history.append(float(relative.max()))
         if tightened and (relative <= enough).all():
             enough = tightened(x, scale)

@@ -1,6 +1,7 @@
 """Rings on disk: one file holds a stretch of time of one or more detectors."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from polkapix.formats.archive import read_archive, write_archive
 from polkapix.rings.axis import fit_circle
 from polkapix.rings.joins import whole_rings
 from polkapix.rings.rings import Entries, Rings, concatenate, narrowed, upgraded_table
-from polkapix.rings.ringset import RingSet
+from polkapix.rings.ringset import WHOLE, RingSet, Share
 from polkapix.timelines.detector import Detector
 
 _FIELDS = ("nside", "frame", "has_dipole", "unit", "table", "bounds")
@@ -65,7 +66,9 @@ def _with_circles(
     return table
 
 
-def open_rings(detectors: Sequence[Detector], files: Mapping[str, Sequence[Path]]) -> RingSet:
+def open_rings(
+    detectors: Sequence[Detector], files: Mapping[str, Sequence[Path]], share: Share = WHOLE
+) -> RingSet:
     """`files` lists each detector's files in time order."""
 
     def parts(index: int) -> Iterator[Rings]:
@@ -74,8 +77,12 @@ def open_rings(detectors: Sequence[Detector], files: Mapping[str, Sequence[Path]
                 yield rings
 
     if sum(path.stat().st_size for path in {*chain(*files.values())}) > _MOST_HELD_BYTES:
-        return RingSet.streamed(detectors, parts)
-    # Opening and joining many small files costs more than all else in a pass over them.
-    whole = (list(whole_rings(parts(d))) for d in range(len(detectors)))
-    held = [[concatenate(blocks)] if blocks else [] for blocks in whole]
-    return RingSet.streamed(detectors, held.__getitem__)
+        return RingSet.streamed(detectors, parts, share)
+
+    @cache
+    def held(index: int) -> list[Rings]:
+        """Opening and joining many small files costs more than all else in a pass over them."""
+        blocks = list(whole_rings(parts(index)))
+        return [concatenate(blocks)] if blocks else []
+
+    return RingSet.streamed(detectors, held, share)

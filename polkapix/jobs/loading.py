@@ -14,17 +14,19 @@ from polkapix.fit.offsets import Destriper
 from polkapix.formats.archive import load, read_archive
 from polkapix.jobs.job import Job
 from polkapix.jobs.loading_rings import rings_of
+from polkapix.limits import MAX_NSIDE
 from polkapix.model.spectrum import NoiseSpectrum
 from polkapix.model.templates.carried import template_map, with_map_columns
 from polkapix.noise.measure import MeasuredNoise
 from polkapix.operators.entries import SortedEntries
+from polkapix.operators.shares import from_store, own_baselines
 from polkapix.products.maps import SkyMap, project_rings
 from polkapix.rings.ringset import RingSet
 
 
 @cache
-def entries_in(path: Path) -> SortedEntries:
-    return load(path, SortedEntries)
+def entries_in(path: Path, cut_nside: int = MAX_NSIDE) -> SortedEntries:
+    return load(path, SortedEntries).from_store(cut_nside)
 
 
 def template_maps(job: Job, frame: str, nside: int) -> dict[str, np.ndarray]:
@@ -66,7 +68,9 @@ def stage_of(job: Job, name: str) -> StageSettings | None:
 def destriper_of(job: Job, name: str = "destriping") -> Destriper:
     stage = stage_of(job, name)
     assert stage is not None
-    return stage.on(entries_in(job.inputs[name]["entries"]))
+    stages = (job.settings[each] for each in ("destriping", "calibration") if each in job.settings)
+    coarsest = min(each["polarization_nside"] or each["nside"] for each in stages)
+    return stage.on(entries_in(job.inputs[name]["entries"], coarsest))
 
 
 def calibration_of(job: Job) -> Calibration:
@@ -75,7 +79,10 @@ def calibration_of(job: Job) -> Calibration:
 
 
 def solution_in(folder: Path) -> Solution:
-    return load(folder / "solution.arrays", Solution)
+    solution = load(folder / "solution.arrays", Solution)
+    if not solution.ring_list.baseline_s:
+        return solution
+    return from_store(solution, "amplitudes", own_baselines(solution.ring_list))
 
 
 def projected(job: Job, rings: RingSet, solution: Solution, keep: bool = True) -> SkyMap:

@@ -6,6 +6,7 @@ from pathlib import Path
 from polkapix.formats.archive import read_archive
 from polkapix.formats.ring_files import open_rings
 from polkapix.jobs.job import Job
+from polkapix.operators.shares import OWN
 from polkapix.rings.make import Half
 from polkapix.rings.ringset import RingSet
 from polkapix.timelines.detector import Detector
@@ -13,7 +14,7 @@ from polkapix.timelines.detector import Detector
 
 def rings_of(job: Job, files: Mapping[str, Sequence[Path]] | None = None) -> RingSet:
     detectors = [Detector(**detector) for detector in job.settings["detectors"]]
-    return open_rings(detectors, files or job.inputs["rings"])
+    return open_rings(detectors, files or job.inputs["rings"], OWN)
 
 
 def half_of(job: Job) -> Half | None:

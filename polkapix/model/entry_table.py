@@ -4,32 +4,39 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import reduce
-from typing import Any, TypeVar
+from functools import cached_property, reduce
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from polkapix.rings.rings import Rings
-from polkapix.rings.ringset import RingList
+from polkapix.rings.ringset import RingList, Share
 
 Result = TypeVar("Result")
+_DRAWN_AT_ONCE = 1 << 18
 
 
 class EntryTable(ABC):
-    """An array "by entry" is in its order.
+    """An array "by entry" is in its order, and has the entries of its `share` alone.
 
-    pixels: those that have entries. column_names: of the further means that the rings carry.
+    Its methods that add up entries do so over all shares.
+    column_names: of the further means that the rings carry.
     """
 
     nside: int
     polarized: bool
     has_dipole: bool
-    pixels: np.ndarray
     ring_list: RingList
     column_names: tuple[str, ...]
+    share: ClassVar[Share]
 
     @abstractmethod
     def __len__(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def all_pixels(self) -> np.ndarray:
+        """Those that have entries in any share."""
 
     @abstractmethod
     def over_views(self, function: Callable[[Any], Result]) -> Iterator[Result]:
@@ -48,7 +55,7 @@ class EntryTable(ABC):
 
     @abstractmethod
     def arranged(self, blocks: Iterable[tuple[Rings, np.ndarray]]) -> np.ndarray:
-        """(entries, LANES) in its order, from all its rings in theirs, each with such values."""
+        """(entries, LANES) in its order, from its share's rings, each with such values."""
 
     def fill(self, function: Callable[[Any, np.ndarray], object], out: np.ndarray) -> None:
         """Have `function(view, its rows of out)` write a value, or a row, for every entry."""
@@ -56,7 +63,22 @@ class EntryTable(ABC):
 
     def total(self, function: Callable[[Any], np.ndarray]) -> np.ndarray:
         """The sum of the function's results, over the views of all entries."""
-        return reduce(np.add, self.over_views(function))
+        return self.share.summed(np.array(reduce(np.add, self.over_views(function))))
+
+    @cached_property
+    def in_whole(self) -> tuple[slice, int]:
+        """Where its entries lie among those of all shares, and how many those are."""
+        return self.share.place(len(self))
+
+    def draw_normal(self, random: np.random.Generator, out: np.ndarray) -> None:
+        """An entry's number does not depend on the share that it is in."""
+        own, seed, size = self.in_whole[0], int(random.integers(2**63)), _DRAWN_AT_ONCE
+        for start in range(own.start // size * size, own.stop, size):
+            drawn = np.random.default_rng([seed, start]).standard_normal(
+                min(size, own.stop - start)
+            )
+            drawn = drawn[max(own.start - start, 0) :]
+            out[max(start - own.start, 0) :][: drawn.size] = drawn
 
     def column(self, name: str) -> np.ndarray:
         values = np.empty(len(self), np.float32)

@@ -110,7 +110,7 @@ class Model:
     """The terms to take out of the entries of `baselines`.
 
     offsets: by ring, in K, of the signal less its ring's level.
-    within: as in `Offsets`.
+    within: as in `Offsets`; short baselines start at `first_segment`.
     """
 
     ring_list: RingList
@@ -118,6 +118,7 @@ class Model:
     offsets: np.ndarray | None = None
     within: np.ndarray | None = None
     dipole: Dipole = CALIBRATORS["total"]
+    first_segment: int = 0
 
     def remainder(self, entries: EntryTable) -> np.ndarray:
         """For all entries: the sky and the noise."""
@@ -142,6 +143,7 @@ class Subtraction:
             if (amplitude := np.nan_to_num(fitted.amplitude)).any()
         ]
         self._levels, self._ring_list, self._bases = model.within, ring_list, None
+        self._first = model.first_segment
         if (harmonics := model.within) is not None and harmonics.ndim == 2:
             self._levels = (harmonics @ arc_basis(harmonics.shape[1] // 2)[:, 1:].T).ravel()
             self._bases = circle_bases(ring_list)
@@ -155,7 +157,7 @@ class Subtraction:
         if self._levels is None:
             return
         if self._bases is None:
-            _subtract_levels(view.segments(self._ring_list), self._levels, out)
+            _subtract_levels(view.segments(self._ring_list, self._first), self._levels, out)
         else:
             arcs = view.ring_row * np.uint32(ARCS) + arc_of(view, self._bases)
             _subtract_levels(arcs, self._levels, out)

@@ -47,8 +47,8 @@ class EntryView(ABC):
         """Of the pixels in `pixel_runs`."""
         return pixel_centres(self.pixel_runs[0], self.nside)
 
-    def segments(self, ring_list: RingList) -> np.ndarray:
-        """Each entry's place among the short baselines that were solved."""
+    def segments(self, ring_list: RingList, first: int = 0) -> np.ndarray:
+        """Each entry's place among the solved short baselines, of which `first` is held first."""
         raise NotImplementedError("these entries know of no short baselines")
 
     def seen(self, stokes: np.ndarray) -> np.ndarray:
@@ -104,9 +104,9 @@ class RingView(EntryView):
     def pixel_runs(self) -> tuple[np.ndarray, np.ndarray]:
         return self._rings.entries.pixel, np.arange(self.signal.size + 1)
 
-    def segments(self, ring_list: RingList) -> np.ndarray:
+    def segments(self, ring_list: RingList, first: int = 0) -> np.ndarray:
         assert self._rings.segment is not None
-        firsts = ring_list.segment_bounds[self._rows].astype(np.uint32)
+        firsts = (ring_list.segment_bounds[self._rows] - first).astype(np.uint32)
         return np.repeat(firsts, np.diff(self._rings.bounds)) + self._rings.segment
 
 

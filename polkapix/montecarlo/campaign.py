@@ -29,7 +29,6 @@ from polkapix.montecarlo.ring_noise import (
     ring_times,
     white_on_rings,
 )
-from polkapix.operators.entries import sort_by_pixel
 from polkapix.products.maps import SkyMap
 from polkapix.products.spectra import residual_map
 from polkapix.rings.rings import Entries, Rings
@@ -200,7 +199,7 @@ class Campaign:
     ) -> tuple[Solution, SkyMap]:
         rings, stage = rings.only(chosen), self.chain.destriping
         if split.own_offsets and stage:
-            destriper = stage.on(sort_by_pixel(rings, stage.nside))
+            destriper = stage.on_rings(rings)
             solution = destripe_once(destriper, solution.instrument)
         return solution, split.project(rings, solution)
 
@@ -209,7 +208,7 @@ class Campaign:
         """The templates' true amplitudes are those that the rings ask for without noise."""
         stage = self.chain.calibration or self.chain.destriping
         assert stage is not None
-        destriper = stage.on(sort_by_pixel(self.rings, stage.nside))
+        destriper = stage.on_rings(self.rings)
         start = Instrument.first_guess(self.truth, self.templates)
         if not any(fitted.is_free for fitted in start.templates):
             return destripe_once(destriper, start)

@@ -7,6 +7,7 @@ same fit, measures what that map has absorbed of each band.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -66,7 +67,7 @@ class Octaves(Layout):
             if rows.size and not is_noiseless(table[own]):
                 self._rows[d] = rows
         # No band loses more than the map's share of the degrees of freedom.
-        used = np.diff(entries.start)[operator.used_pixels].sum()
+        used = entries.share.summed(np.diff(entries.start)[operator.used_pixels].sum())
         self.absorbed = float(1 - operator.freedom.sum() / max(used, 1))
         self._measure(self._fitted_sums() if quick else self._solved_sums(self._data()))
 
@@ -119,11 +120,10 @@ class Octaves(Layout):
 
     def _powers(self, sums: np.ndarray, d: int) -> tuple[np.ndarray, np.ndarray]:
         """(stretches, octaves): the mean square of the differences, and their count."""
-        rows, bounds = self._rows[d], self._ring_list.segment_bounds
+        rows, bounds = self._rows[d], self._track.bounds
         samples = np.maximum(self._ring_list.baseline_s / self._interval[rows], 1)
-        squares, pairs = block_differences(
-            sums, self._hits, bounds[rows], bounds[rows + 1], samples
-        )
+        own = block_differences(sums, self._hits, bounds[rows], bounds[rows + 1], samples)
+        squares, pairs = self._track.share.summed(np.array(own))
         return squares / pairs.clip(1) / self._unit[rows, None], pairs
 
     def _measure(self, sums: np.ndarray) -> None:
@@ -150,13 +150,13 @@ class Octaves(Layout):
 
     def _response(self, d: int) -> tuple[np.ndarray, np.ndarray]:
         rows, bounds, pairs = self._rows[d], self._ring_list.segment_bounds, self._pairs[d]
-        response, variance = np.zeros(1), np.zeros(1)
+        response, variance, hits = np.zeros(1), np.zeros(1), partial(self._track.at, self._hits)
         for interval in np.unique(self._interval[rows]).tolist():
             own = self._interval[rows] == interval
             share = pairs[own].sum(axis=0) / pairs.sum(axis=0)
             stretches = bounds[rows[own]], bounds[rows[own] + 1]
             part, error = block_response(
-                self._hits, *stretches, share.size, self._ring_list.baseline_s, interval
+                hits, *stretches, share.size, self._ring_list.baseline_s, interval
             )
             response, variance = response + share[:, None] * part, variance + (share * error) ** 2
         return response, np.sqrt(variance)
@@ -180,9 +180,13 @@ class Octaves(Layout):
         self, fits: Mapping[int, SpectrumFit], random: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Noise for the entries, and its sums by baseline."""
-        ring_list, bounds = self._ring_list, self._ring_list.segment_bounds
+        ring_list, bounds = self._ring_list, self._track.bounds
         sigma, drift = np.zeros(len(ring_list)), np.zeros(bounds[-1])
-        radians = np.geomspace(1e-5, np.pi, 100)
+        radians, seed, held = (
+            np.geomspace(1e-5, np.pi, 100),
+            random.integers(2**63),
+            np.diff(bounds),
+        )
         for d, fit in fits.items():
             own = ring_list.of(d)
             sigma[own] = np.sqrt(fit.spectrum.level * (self._unit * self._relative)[own])
@@ -191,10 +195,15 @@ class Octaves(Layout):
                     fit.spectrum, ring_list.baseline_s, interval, radians
                 )
                 size = np.log(min(interval / ring_list.baseline_s, 1) / precision) / 2
-                for row in own.start + np.flatnonzero(self._interval[own] == interval):
-                    part = drift[bounds[row] : bounds[row + 1]]
-                    part[:] = sigma[row] * _coloured(random, part.size, np.log(radians), size)
-        values = random.standard_normal(len(self._track))
+                for row in own.start + np.flatnonzero(
+                    held[own] * (self._interval[own] == interval)
+                ):
+                    part, draws = (
+                        drift[bounds[row] : bounds[row + 1]],
+                        np.random.default_rng([seed, row]),
+                    )
+                    part[:] = sigma[row] * _coloured(draws, part.size, np.log(radians), size)
+        self._track.draw_normal(random, values := np.empty(len(self._track)))
 
         def scale(view: TableView, out: np.ndarray) -> None:
             out *= sigma[view.ring_row] / np.sqrt(view.hits, dtype=np.float32)
@@ -212,13 +221,13 @@ class Octaves(Layout):
         spread = (np.arange(Series.RUNS) * GOLDEN % 1 * bounds[-1]).astype(np.int64)
         row = np.searchsorted(bounds, spread, "right") - 1
         times = np.unique((first[row] + spread - bounds[row]) // PARTS)[:, None] * PARTS
-        times, series = times + np.arange(PARTS), {}
+        times, series, at = times + np.arange(PARTS), {}, self._track.at
         for d, rows in self._rows.items():
             row = rows[np.searchsorted(first[rows], times[:, :1], "right").clip(1) - 1]
             place = bounds[row] + times - first[row]
             inside = (place >= bounds[row]) & (place < bounds[row + 1])
             place = place * inside
-            series[d] = Series.of(sums[place], self._hits[place] * inside)
+            series[d] = Series.of(at(sums, place), at(self._hits, place) * inside)
         return series
 
 

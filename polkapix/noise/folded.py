@@ -34,6 +34,7 @@ class Folding:
 
         self._folded[:] = 0
         _fold(self.entries.geometry, self._bin, values, self._folded)
+        self.entries.share.summed(self._folded)
         powers = np.empty((len(self._folded), self.count))
         for part in self._parts:
             powers[part] = np.abs(rfft(self._folded[part])[:, 1 : self.count + 1])
@@ -57,7 +58,7 @@ class Folding:
             size = np.sqrt(np.pad(waves[part], ((0, 0), (1, 0))) / 2).astype(np.float32)
             normal = random.standard_normal((len(size), 2 * self.count + 2), np.float32)
             self._folded[part] = irfft(size * normal.view(np.complex64), self.bins, norm="forward")
-        random.standard_normal(out=out)
+        self.entries.draw_normal(random, out)
         _unfold(self.entries.geometry, self._bin, np.sqrt(white), self._folded, out)
 
 

@@ -4,6 +4,7 @@ A block's mean is over the samples that it has, so flags and masks change what a
 That is worked out from the hits themselves.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -12,6 +13,8 @@ from polkapix.kernels.compiled import kernel
 from polkapix.model.baseline_prior import aliases
 from polkapix.noise.bands import on_grid
 
+# Gives those of the baselines at some places.
+Hits = Callable[[np.ndarray], np.ndarray]
 OCTAVES = 13
 # The share of its samples that a block must have.
 _FULL = 0.25
@@ -49,7 +52,7 @@ def block_differences(
 
 
 def block_response(
-    hits: np.ndarray,
+    hits: Hits,
     starts: np.ndarray,
     stops: np.ndarray,
     octaves: int,
@@ -70,7 +73,7 @@ def block_response(
 
 
 def _some_differences(
-    hits: np.ndarray, starts: np.ndarray, stops: np.ndarray, block: int, samples: float
+    hits: Hits, starts: np.ndarray, stops: np.ndarray, block: int, samples: float
 ) -> tuple[np.ndarray, float]:
     """(pairs, 2 block): the weight of each baseline's mean. And the share of all pairs that is."""
     before = np.append(0, np.cumsum((stops - starts) // (2 * block)))
@@ -78,7 +81,7 @@ def _some_differences(
     pair = np.random.default_rng(0).choice(before[-1], count, replace=False)
     row = np.searchsorted(before, pair, "right") - 1
     first = starts[row] + (pair - before[row]) * 2 * block
-    own = hits[first[:, None] + np.arange(2 * block)].reshape(count, 2, block).astype(float)
+    own = hits(first[:, None] + np.arange(2 * block)).reshape(count, 2, block)
     own = own[own.sum(axis=2).min(axis=1) >= _FULL * samples * block]
     own = own if len(own) else np.full((1, 2, block), samples)
     totals = own.sum(axis=2, keepdims=True)

@@ -105,7 +105,7 @@ class Harmonics(Layout):
         ring_list, count = self._ring_list, self._folding.count
         white, waves = np.zeros(len(ring_list)), np.zeros((len(ring_list), count))
         by_hit = self._unit / np.maximum(ring_list.table["hits"], 1)
-        for draws in _rounds(self._values.size):
+        for draws in _rounds(self._folding.entries.in_whole[1]):
             for d, own in self._chosen.items():
                 white[ring_list.of(d)], waves[ring_list.of(d)] = _stand_in(
                     own, self.bands[d], fits[d]

@@ -207,16 +207,23 @@ def scale_rows(bounds: np.ndarray, weight: np.ndarray, x: np.ndarray) -> None:
 
 
 @kernel
-def centre(runs: np.ndarray, group: np.ndarray, x: np.ndarray) -> None:
-    """Take out each group's mean, and clear the baselines that are in no run."""
-    sums, counts = np.zeros((group.size, *x.shape[1:])), np.zeros(group.size)
-    zero, end = zero_like(x), 0
+def add_by_group(
+    runs: np.ndarray, group: np.ndarray, x: np.ndarray, sums: np.ndarray, counts: np.ndarray
+) -> None:
     for run in runs:
         total = load(sums, group[run.row])
         for s in range(np.uintp(run.first), np.uintp(run.last)):
             total = total + load(x, s)
         store(sums, group[run.row], total)
         counts[group[run.row]] += run.last - run.first
+
+
+@kernel
+def centre(
+    runs: np.ndarray, group: np.ndarray, x: np.ndarray, sums: np.ndarray, counts: np.ndarray
+) -> None:
+    """Take out each group's mean, and clear the baselines that are in no run."""
+    zero, end = zero_like(x), 0
     for run in runs:
         mean = (1 / counts[group[run.row]]) * load(sums, group[run.row])
         for s in range(end, run.first):

@@ -16,10 +16,12 @@ from polkapix.operators.coadd import stokes_shape
 from polkapix.operators.design import Design
 from polkapix.operators.interface import Operator, Summand
 from polkapix.operators.offset_operator import OffsetOperator
+from polkapix.operators.shares import OWN
 from polkapix.operators.short_baselines import ShortBaselines
 from polkapix.operators.sky_model import SkyModel, aligned_zeros
 from polkapix.operators.slow_modes import SlowModes
 from polkapix.operators.track import Piece
+from polkapix.rings.rings import bounds_of
 from polkapix.sphere.pixels import pixel_count
 
 _MOST_MAPS, _ENTRIES_PER_MAP_PIXEL = 16, 24
@@ -37,15 +39,19 @@ class BaselineOperator(Operator):
 
     def __init__(self, sky: SkyModel, weight: np.ndarray, terms: ShortBaselines) -> None:
         self.rough = rough = OffsetOperator(sky, weight)
-        self.sky, self.weight, self._track, self._fit = sky, weight, terms.entries, rough.sky_fit
+        self.sky, self.weight, self._track, fit = sky, weight, terms.entries, rough.sky_fit
         self.hits, self.freedom, self.diagonal = rough.hits, rough.freedom, rough.diagonal
         self.active = self.tied = rough.active
         self.group, self.used_pixels = rough.group, rough.used_pixels
-        self.width = LANES if terms.size <= MOST_IN_LANES else 1
+        self.width = LANES if terms.whole_size <= MOST_IN_LANES else 1
         # The sorted entries' rounding would otherwise leave some of the sky in Z.
-        kernels.refit(self._track.pixel_moments(weight, np.empty(0)), sky.entries.pixels, self._fit)
+        kernels.refit(self._track.pixel_moments(weight, np.empty(0)), sky.entries.pixels, fit)
+        # Any stretch may cross any pixel, so every rank needs all the factors.
+        self._pixels, patches = sky.entries.all_pixels, bounds_of(OWN.joined(np.diff(fit.patch)))
+        by_pixel, by_patch = OWN.joined(fit.by_pixel), OWN.joined(fit.by_patch)
+        self._fit = fit._replace(patch=patches, by_pixel=by_pixel, by_patch=by_patch)
         self._used, self._used_hits = self.used_map, terms.hits
-        if not (self.used_pixels.all() and self.active.all()):
+        if not (self._used[self._pixels].all() and self.active.all()):
             self._used_hits = self._track.level_hits(self._used) * terms.repeated(self.active)
         self.terms = terms.seeing(self._used_hits)
         self._maps: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
@@ -96,14 +102,17 @@ class BaselineOperator(Operator):
         known = self._factors, self.terms.prior.stiffness, self.weight
         inputs = *known, length, direction, image, x, residual
         over_ranges(lambda a, b: kernels.advance(runs[a:b], *inputs, sizes[a:b]), len(runs))
-        size = sizes.sum(axis=0, keepdims=True)
+        size = OWN.summed(sizes.sum(axis=0, keepdims=True))
         if self._fits_sky and (slow := self._slow_modes):
             size += slow.add(residual, image)
         return size
 
     def centre(self, x: np.ndarray) -> np.ndarray:
         if self._fits_sky:
-            kernels.centre(self.terms.runs, self.group, x)
+            known, groups = (self.terms.runs, self.group, x), self.group.max() + 1
+            sums, counts = np.zeros((groups, *x.shape[1:])), np.zeros(groups)
+            kernels.add_by_group(*known, sums, counts)
+            kernels.centre(*known, OWN.summed(sums), OWN.summed(counts))
         return x
 
     @property
@@ -119,13 +128,13 @@ class BaselineOperator(Operator):
         """The sky that fits it, once its levels have turned as in `apply`, if they are to."""
         if (lanes := summand.levels.shape[1:]) not in self._maps:
             shape = stokes_shape(self._used.size, lanes)
-            self._maps[lanes] = aligned_zeros((len(self._shares), *shape)), aligned_zeros(shape)
+            self._maps[lanes] = aligned_zeros((len(self._portions), *shape)), aligned_zeros(shape)
         maps, sky = self._maps[lanes]
         kept, towards = turn or (summand.amplitudes[:0], summand.levels)
 
         def add(first: int, last: int) -> None:
             for k in range(first, last):
-                for piece in self._shares[k]:
+                for piece in self._portions[k]:
                     kernels.turn(piece, self.weight, kept, towards, summand.levels)
                     if self._fits_sky:
                         kernels.coadd(piece, self.weight, _within(summand, piece), maps[k])
@@ -136,8 +145,8 @@ class BaselineOperator(Operator):
         for other in maps[1:]:
             maps[0] += other
             other[:] = 0
-        solve = partial(kernels.solve_sky, self._fit, self.sky.entries.pixels, maps[0], sky)
-        over_ranges(solve, self.sky.patches.size - 1)
+        solve = partial(kernels.solve_sky, self._fit, self._pixels, OWN.summed(maps[0]), sky)
+        over_ranges(solve, self._fit.patch.size - 1)
         return sky
 
     def _swept(
@@ -155,21 +164,22 @@ class BaselineOperator(Operator):
             kernels.sweep(piece, *runs, own, *used, sky, out, products, by_ring)
 
         self._track.over_pieces(sweep)
+        product = OWN.summed(products.sum(axis=0, keepdims=True))
         if design is None:
-            return products.sum(axis=0, keepdims=True), by_ring
+            return product, by_ring
         by_group = np.zeros((*design.unknown.shape, *lanes))
         np.add.at(by_group, design.group, by_ring.reshape(rings, count, *lanes))
-        return products.sum(axis=0, keepdims=True), design.totals(by_group.reshape(-1, *lanes))
+        return product, OWN.summed(design.totals(by_group.reshape(-1, *lanes)))
 
     @cached_property
-    def _shares(self) -> list[list[Piece]]:
+    def _portions(self) -> list[list[Piece]]:
         """Each has sums of its own. They depend on the data alone, and not on the threads."""
         npix, size = pixel_count(self._track.nside), len(self._track)
         count = min(max(size // (_ENTRIES_PER_MAP_PIXEL * npix), 1), _MOST_MAPS)
-        shares: list[list[Piece]] = [[] for _ in range(count)]
+        portions: list[list[Piece]] = [[] for _ in range(count)]
         for piece in self._track.pieces:
-            shares[piece.start * count // (size + 1)].append(piece)
-        return shares
+            portions[piece.start * count // (size + 1)].append(piece)
+        return portions
 
     @cached_property
     def _factors(self) -> np.ndarray:

@@ -22,7 +22,7 @@ class Design:
     unknown: (groups, terms), the number of each amplitude.
     """
 
-    columns: np.ndarray = field(repr=False)
+    columns: np.ndarray = field(repr=False, metadata={"along": "entries"})
     group: np.ndarray = field(repr=False)
     unknown: np.ndarray
 
@@ -63,7 +63,9 @@ class Design:
             inputs: tuple[Any, ...] = *arrays, *known, coupling, power
             _add_own_sums(*inputs)
         power += np.triu(power, 1).transpose(0, 2, 1)
-        return terms.totals_of_rows(coupling), power
+        return terms.of_all_entries(terms.totals_of_rows(coupling)), terms.entries.share.summed(
+            power
+        )
 
 
 @kernel

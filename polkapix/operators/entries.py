@@ -1,10 +1,11 @@
 """The entries of all detectors' rings, sorted by pixel: what offsets and gains are solved on."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -18,12 +19,16 @@ from polkapix.model.circles import circle_bases
 from polkapix.model.entry_table import EntryTable, Result, with_values
 from polkapix.model.harmonics import arc_of
 from polkapix.model.views import PixelView
+from polkapix.operators import ranks
+from polkapix.operators.exchange import Exchange, pixel_cuts
+from polkapix.operators.shares import OWN, own_baselines
 from polkapix.operators.sky_fit import pixel_moments
 from polkapix.operators.track import Stretches, Track
 from polkapix.progress import progress
 from polkapix.rings.cells import without_baselines
 from polkapix.rings.rings import COUPLING_UNIT_K, Entries, Rings, bounds_of
-from polkapix.rings.ringset import RingList, RingSet
+from polkapix.rings.ringset import RingList, RingSet, Share
+from polkapix.rings.stretches import check_baseline_count
 from polkapix.sphere.pixels import nested_shift, pixel_count
 
 # The solver reads GEOMETRY at every step, and DATA once. hits_q and hits_u are the sums of ε cos 2ψ
@@ -43,8 +48,10 @@ class SortedEntries(EntryTable):
     efficiency: by detector.
     columns: (len(column_names), entries), the further means that the rings carry.
     stretches: with short baselines, the rings' own entries. The sorted ones know of no baselines.
+    cut_nside: whose pixels no two ranks divide; 0 if these are the entries of all ranks.
     """
 
+    share: ClassVar[Share] = OWN
     nside: int
     frame: str
     polarized: bool
@@ -58,9 +65,47 @@ class SortedEntries(EntryTable):
     column_names: tuple[str, ...]
     columns: np.ndarray = field(repr=False)
     stretches: tuple[Stretches, ...] = field(default=(), repr=False)
+    cut_nside: int = 0
 
     def __len__(self) -> int:
         return self.geometry.size
+
+    @cached_property
+    def all_pixels(self) -> np.ndarray:
+        return OWN.joined(self.pixels)
+
+    def sampled_pixels(self, stride: int) -> np.ndarray:
+        """The places in `pixels` of one in so many of `all_pixels`."""
+        return np.flatnonzero(np.isin(self.pixels, self.all_pixels[::stride]))
+
+    def from_store(self, cut_nside: int) -> "SortedEntries":
+        """This rank's share. Of a file that is mapped into memory, it reads no more."""
+        if ranks.count() == 1:
+            return self
+        cut_nside = min(cut_nside, self.nside)
+        cuts = pixel_cuts(self.pixels, self.start, self.nside, cut_nside)
+        low, high = np.searchsorted(self.pixels, cuts[ranks.index() :][:2])
+        own, rows = slice(self.start[low], self.start[high]), OWN.rows(self.ring_list)
+        return replace(
+            self,
+            pixels=self.pixels[low:high],
+            start=self.start[low : high + 1] - own.start,
+            geometry=self.geometry[own],
+            data=self.data[own],
+            columns=self.columns[:, own],
+            stretches=tuple(filter(None, (block.within(rows) for block in self.stretches))),
+            cut_nside=cut_nside,
+        )
+
+    def to_store(self) -> "SortedEntries":
+        """For one file, from which any number of ranks can take their shares."""
+        if ranks.count() == 1:
+            return self
+        parts: dict[str, Any] = {
+            name: ranks.Part(getattr(self, name), in_rows=name == "columns")
+            for name in ("pixels", "geometry", "data", "columns", "stretches")
+        }
+        return replace(self, start=bounds_of(OWN.joined(np.diff(self.start))), cut_nside=0, **parts)
 
     def over_views(self, function: Callable[[PixelView], Result]) -> Iterator[Result]:
         size = max(_VIEW_ENTRIES, 4 * len(self.ring_list))
@@ -71,7 +116,7 @@ class SortedEntries(EntryTable):
             own = self.pixels[slice(*pixels)], self.start[pixels[0] : pixels[1] + 1]
             return function(PixelView(self.nside, *own, self.geometry, self.data, columns))
 
-        return ordered_map(apply, pairwise(cuts.tolist()))
+        return ordered_map(apply, pairwise(cuts.tolist()) if len(self) else [(0, 0)])
 
     def ring_sums(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """`second` may have lanes."""
@@ -82,17 +127,17 @@ class SortedEntries(EntryTable):
             _ring_sums(self.geometry[part], first[part], second[part], sums)
             return sums
 
-        return sum(self.over_views(sums_in), np.zeros(shape))
+        return self.total(sums_in)
 
     def pixel_moments(self, weight: np.ndarray, values: np.ndarray) -> np.ndarray:
         sums = np.zeros((pixel_count(self.nside), 9))
         inputs = self.geometry, self.pixels, self.start, weight, values, sums
         over_ranges(partial(pixel_moments, *inputs), self.pixels.size)
-        return sums
+        return OWN.summed(sums)
 
     @cached_property
     def track(self) -> Track:
-        sky = self.nside, self.polarized, self.has_dipole, self.pixels
+        sky = self.nside, self.polarized, self.has_dipole, self.all_pixels
         return Track(*sky, self.ring_list, self.column_names, self.stretches)
 
     @cached_property
@@ -104,29 +149,89 @@ class SortedEntries(EntryTable):
 
     def arranged(self, blocks: Iterable[tuple[Rings, np.ndarray]]) -> np.ndarray:
         """It replays the sort."""
-        values = np.empty((len(self), LANES), np.float32)
-        cursor = np.zeros(pixel_count(self.nside), np.int64)
-        cursor[self.pixels] = self.start[:-1]
-        for block, own in blocks:
-            if block.baseline_s:
-                block, own = with_values(without_baselines, block, own)
-            _place(block.entries.pixel, own, cursor, values)
-        return values
+        npix, parts = pixel_count(self.nside), map(_by_ring_and_pixel, blocks)
+        if ranks.count() == 1:
+            cursor = np.zeros(npix, np.int64)
+            cursor[self.pixels] = self.start[:-1]
+            return _placed(parts, cursor, len(self))
+        held = deque(parts)
+        counts = np.bincount(np.concatenate([pixel for pixel, _ in held]), minlength=npix)
+        values = _placed(
+            (held.popleft() for _ in range(len(held))), bounds_of(counts), counts.sum()
+        )
+        firsts = ranks.of_each(self.pixels[0] if self.pixels.size else npix)
+        return Exchange(counts, np.minimum.accumulate([npix, *firsts[::-1]])[::-1])(values)
 
 
-def sort_by_pixel(rings: RingSet, nside: int, layout: RingSet | None = None) -> SortedEntries:
+def _by_ring_and_pixel(part: tuple[Rings, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    block, values = with_values(without_baselines, *part) if part[0].baseline_s else part
+    return block.entries.pixel, values
+
+
+def _placed(
+    parts: Iterable[tuple[np.ndarray, np.ndarray]], cursor: np.ndarray, size: int
+) -> np.ndarray:
+    values = np.empty((size, LANES), np.float32)
+    for pixel, own in parts:
+        _place(pixel, own, cursor, values)
+    return values
+
+
+def sort_by_pixel(
+    rings: RingSet, nside: int, layout: RingSet | None = None, cut_nside: int | None = None
+) -> SortedEntries:
     """Degrade and sort in two passes, one to count and one to fill, holding a block at a time.
 
     layout: rings with the same entries, but for their signal, which cost less to read.
+    cut_nside: the coarsest at which Q and U will be fitted.
     """
-    coarse, layout = rings.degraded(nside), layout or rings
-    if rings.ring_list.baseline_s:
+    if ranks.count() == 1:
+        return _own_rings_sorted(rings, nside, layout or rings)
+    assert rings.share is OWN
+    cut_nside = min(cut_nside or nside, nside)
+    return _exchanged(_own_rings_sorted(rings, nside, layout or rings), cut_nside)
+
+
+def _own_rings_sorted(rings: RingSet, nside: int, layout: RingSet) -> SortedEntries:
+    coarse = rings.degraded(nside)
+    if baseline_s := rings.ring_list.baseline_s:
+        own = own_baselines(rings.ring_list)
+        check_baseline_count(own.stop - own.start, baseline_s)
         return _with_stretches(coarse.in_memory())
     # Most rings have one entry in a coarse pixel, and these are counted without being degraded.
     entries = _sorted(coarse, layout)
     entries = _sorted(coarse, layout.degraded(nside)) if entries is None else entries
     assert entries is not None
     return entries
+
+
+def _exchanged(entries: SortedEntries, cut_nside: int) -> SortedEntries:
+    """One array at a time, each of which is then let go."""
+    counts, names = np.zeros(pixel_count(entries.nside), np.int64), entries.column_names
+    counts[entries.pixels] = np.diff(entries.start)
+    pixels = np.flatnonzero(totals := OWN.summed(counts.copy()))
+    send = Exchange(counts, pixel_cuts(pixels, bounds_of(totals[pixels]), entries.nside, cut_nside))
+    agreed = ranks.of_first(names)
+    _require_columns(f"rank {ranks.index()}", names, agreed)
+    entries = replace(entries, pixels=send.pixels, start=send.start, cut_nside=cut_nside)
+    entries = replace(entries, geometry=send(entries.geometry))
+    entries = replace(entries, data=send(entries.data))
+    columns = np.empty((len(names), len(entries)), np.float32)
+    for name, out in zip(agreed, columns, strict=True):
+        send(entries.columns[names.index(name)], out)
+    if names != agreed:
+        order = [names.index(name) for name in agreed]
+        blocks = (replace(block, columns=block.columns[order]) for block in entries.stretches)
+        entries = replace(entries, stretches=tuple(blocks))
+    return replace(entries, column_names=agreed, columns=columns)
+
+
+def _require_columns(whose: str, own: Collection[str], others: Collection[str]) -> None:
+    if set(own) != set(others):
+        raise PolkapixError(
+            f"{whose}: its rings carry the columns [{listing(own)}], and others "
+            f"[{listing(others)}]: give all timelines the same ones"
+        )
 
 
 def _with_stretches(rings: RingSet) -> SortedEntries:
@@ -165,11 +270,7 @@ def _sorted(rings: RingSet, counted: RingSet) -> SortedEntries | None:
         if names is None:
             names = tuple(block.columns)
             columns = np.empty((len(names), start[-1]), np.float32)
-        if set(names) != set(block.columns):
-            raise PolkapixError(
-                f"{block.detector.name}: its rings carry the columns [{listing(block.columns)}], "
-                f"and others [{listing(names)}]: give all timelines the same ones"
-            )
+        _require_columns(block.detector.name, block.columns, names)
         further = np.array([block.columns[name] for name in names], np.float32)
         source = block.entries, further.reshape(len(names), block.bounds[-1]), block.bounds
         labels = first, float(block.detector.efficiency)

@@ -8,12 +8,14 @@ F = ΓᵀN⁻¹ZΓ + C⁻¹. Every vector may have a second axis of LANES right-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from polkapix.kernels.compiled import borrowing
 from polkapix.kernels.lanes import LANES, QUAD, added, four, load, store, store_four, zero_like
+from polkapix.operators import ranks
 from polkapix.operators.design import Design
 from polkapix.sphere.pixels import pixel_count
 
@@ -193,11 +195,15 @@ class Operator(ABC):
         alone._fits_sky, alone.rough = False, None
         return alone
 
-    @property
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        """The largest of each rank's, so that all take the same decision from it."""
+        return ranks.largest(values)
+
+    @cached_property
     def used_map(self) -> np.ndarray:
         """`used_pixels`, for all pixels of the sky."""
         used = np.zeros(pixel_count(self.sky.entries.nside), bool)
-        used[self.sky.entries.pixels] = self.used_pixels
+        used[self.sky.entries.all_pixels] = self.sky.entries.share.joined(self.used_pixels)
         return used
 
     def centred(self, offsets: np.ndarray) -> np.ndarray:

@@ -9,8 +9,9 @@ import numpy as np
 
 from polkapix.kernels.compiled import kernel
 from polkapix.kernels.lanes import QUAD, load, store, zero_like
-from polkapix.operators import sky_fit
+from polkapix.operators import ranks, sky_fit
 from polkapix.operators.design import Design
+from polkapix.operators.exchange import joined_labels
 from polkapix.operators.interface import Operator, Summand
 from polkapix.operators.ring_terms import RingTerms
 from polkapix.operators.sky_model import SkyModel, aligned_zeros
@@ -25,7 +26,9 @@ class OffsetOperator(Operator):
         by_pixel, by_patch = np.zeros((entries.pixels.size, 3)), np.zeros((patches.size - 1, 3))
         self.sky_fit = sky_fit.SkyFit(entries.geometry, entries.start, patches, by_pixel, by_patch)
         self._weight = weight[self.terms.ring_of]
-        self._hits, free_hits, freedom = self._factorize(np.empty(0)).T * (self._weight > 0)
+        totals = self._factorize(np.empty(0)).T * (self._weight > 0)
+        self._hits_here = totals[0].copy()
+        self._hits, free_hits, freedom = ranks.summed(totals)
         # A segment that is alone in its pixels has a diagonal of 0, but for rounding.
         self._diagonal = self._weight * np.where(free_hits > 1e-9 * self._hits, free_hits, 0)
         self.hits, self.diagonal, self.freedom = (
@@ -34,7 +37,8 @@ class OffsetOperator(Operator):
         )
         self.active, self.tied = self.hits > 0, self.diagonal > 0
         self.used_pixels = by_pixel[:, 0] > 0
-        self.group = _by_size(sky_fit.link_rings(self.sky_fit, self.active), self.active)
+        labels = joined_labels(sky_fit.link_rings(self.sky_fit, self.active))
+        self.group = _by_size(labels, self.active)
 
     def sums(
         self,
@@ -49,15 +53,16 @@ class OffsetOperator(Operator):
         else:
             summand = Summand.of(values, levels, design, amplitudes)
             by_segment, by_group = self._swept(summand, design.unknown.size if design else 0)
-            by_amplitude = design.totals(by_group) if design else by_group
-        totals = self.terms.totals(by_segment)
+            by_amplitude = ranks.summed(design.totals(by_group)) if design else by_group
+        totals = ranks.summed(self.terms.totals(by_segment))
         if x is not None:
             self.terms.add_prior(self.weight, x, totals)
         return totals, by_amplitude
 
     def remove_sky(self, values: np.ndarray, sky: np.ndarray | None = None) -> np.ndarray:
         sky = np.empty_like(self.sky_fit.by_pixel) if sky is None else sky
-        return self.terms.totals(self._swept(Summand.of(values, None, None, None), 0, sky)[0])
+        by_segment, _ = self._swept(Summand.of(values, None, None, None), 0, sky)
+        return ranks.summed(self.terms.totals(by_segment))
 
     def apply(
         self,
@@ -111,14 +116,14 @@ class OffsetOperator(Operator):
 
     def _factorize(self, free: np.ndarray) -> np.ndarray:
         inputs = self.sky_fit, self.terms.arcs, self.weight, self.sky.allowed, self.sky.polarized
-        return self.sky.summed(
+        return self.sky.summed_here(
             (self._weight.size, 3), lambda a, b, sums: sky_fit.factorize(*inputs, a, b, sums, free)
         )
 
     def _swept(
         self, summand: Summand, rows: int, sky: np.ndarray = _NO_SKY
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The sums by segment, and by row of the design."""
+        """This rank's sums by segment, and by row of the design."""
         lanes, segments = summand.levels.shape[1:], self._weight.size
         inputs = self.sky_fit, self.terms.arcs, self.weight, summand, sky
 
@@ -126,7 +131,7 @@ class OffsetOperator(Operator):
             scratch = np.empty((self.sky.largest_patch, *lanes))
             sky_fit.sweep(*inputs, first, last, scratch, sums[:segments], sums[segments:])
 
-        sums = self.sky.summed((segments + rows, *lanes), add)
+        sums = self.sky.summed_here((segments + rows, *lanes), add)
         return sums[:segments], sums[segments:]
 
     def _of_levels(self, levels: np.ndarray) -> np.ndarray:
@@ -140,8 +145,8 @@ class OffsetOperator(Operator):
                 scratch = np.empty((self.sky.largest_patch, *levels.shape[1:]))
                 fit(self.sky_fit, self.terms.arcs, weighted, first, last, scratch, sums)
 
-        seen = self.sky.summed(levels.shape if in_lanes else (levels.size, 1, QUAD), add)
-        _less_seen(self._hits, self._weight, seen, weighted)
+        seen = self.sky.summed_here(levels.shape if in_lanes else (levels.size, 1, QUAD), add)
+        _less_seen(self._hits_here, self._weight, seen, weighted)
         return weighted
 
 

@@ -4,6 +4,7 @@ They give each segment of a ring one level. So the kernels need to know segments
 """
 
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,11 +16,14 @@ from polkapix.model.harmonics import ARCS, arc_basis, arc_of
 from polkapix.model.views import EntryView, PixelView
 from polkapix.operators.entries import SortedEntries
 
+Record = TypeVar("Record")
+
 
 class RingTerms:
     """One free offset for each ring, which is a single segment.
 
     Amplitudes x have `size` rows, and levels a row for each segment; either may have lanes.
+    Every rank has them all.
     entries: those that the terms are fitted on.
     bounds: ring r has the amplitudes bounds[r]:bounds[r + 1].
     offset_rows: where the offsets are in x.
@@ -36,6 +40,11 @@ class RingTerms:
     @property
     def size(self) -> int:
         return int(self.bounds[-1])
+
+    @property
+    def whole_size(self) -> int:
+        """Of all ranks' amplitudes."""
+        return self.size
 
     @property
     def segment_count(self) -> int:
@@ -70,6 +79,26 @@ class RingTerms:
     def totals_of_rows(self, rows: np.ndarray) -> np.ndarray:
         """`totals` of each row."""
         return rows
+
+    def of_all_entries(self, by_amplitude: np.ndarray) -> np.ndarray:
+        """From sums over this rank's entries."""
+        return self.entries.share.summed(by_amplitude)
+
+    def of_all_amplitudes(self, sums: np.ndarray) -> np.ndarray:
+        """From sums over this rank's amplitudes."""
+        return sums
+
+    def to_store(self, record: Record) -> Record:
+        """A record with amplitudes among its fields, made ready for a file."""
+        return record
+
+    def from_store(self, record: Record) -> Record:
+        return record
+
+    def ring_totals(self, x: np.ndarray) -> np.ndarray:
+        totals, held = np.zeros((self.bounds.size - 1, *x.shape[1:])), np.diff(self.bounds) > 0
+        totals[held] = np.add.reduceat(x, self.bounds[:-1][held])
+        return self.of_all_amplitudes(totals)
 
     def add_prior(self, weight: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
         """Add C⁻¹x, for each ring's weight per sample."""

@@ -11,7 +11,8 @@ from polkapix.model import baseline_prior
 from polkapix.model.spectrum import NoiseSpectrum
 from polkapix.model.views import EntryView
 from polkapix.operators.entries import SortedEntries
-from polkapix.operators.ring_terms import RingTerms
+from polkapix.operators.ring_terms import Record, RingTerms
+from polkapix.operators.shares import OWN, from_store, to_store
 from polkapix.operators.sky_fit import span
 from polkapix.operators.track import Track
 from polkapix.rings.ringset import RingList
@@ -30,6 +31,7 @@ _SAME_RATE = 0.05
 class ShortBaselines(RingTerms):
     """The amplitudes are the baselines' levels, and a stretch's offset is their mean over its hits.
 
+    Each rank has those of its own stretches.
     hits: by baseline.
     runs: those that the prior joins. Baselines in no run have no entries.
     """
@@ -38,7 +40,7 @@ class ShortBaselines(RingTerms):
 
     def __init__(self, entries: SortedEntries, spectra: tuple[NoiseSpectrum, ...]) -> None:
         ring_list = entries.ring_list
-        self.entries, self.bounds = entries.track, ring_list.segment_bounds
+        self.entries, self.bounds = entries.track, entries.track.bounds
         interval = ring_list.table["sample_interval"]
         interval = np.where(interval > 0, interval, sample_intervals(ring_list)[ring_list.detector])
         kinds = np.column_stack([ring_list.detector, np.rint(np.log(interval) / _SAME_RATE)])
@@ -46,12 +48,28 @@ class ShortBaselines(RingTerms):
         own = tuple(spectra[d] for d in ring_list.detector[first])
         self.prior = baseline_prior.Prior.of(own, ring_list.baseline_s, interval[first])
         self.hits = self.entries.level_hits(np.ones(pixel_count(entries.nside), bool))
-        jumps = ring_list.jump_segments
+        jumps = ring_list.jump_segments - self.entries.baselines.start
         runs = np.empty(len(ring_list) + self.size // LONGEST_BRIDGE + jumps.size, RUN)
         self.runs = runs[: _find_runs(self.hits, self.bounds, prior, jumps, runs)]
 
     def segments(self, view: EntryView) -> np.ndarray:
-        return view.segments(self.entries.ring_list)
+        return view.segments(self.entries.ring_list, self.entries.baselines.start)
+
+    @property
+    def whole_size(self) -> int:
+        return int(self.entries.ring_list.segment_bounds[-1])
+
+    def of_all_entries(self, by_amplitude: np.ndarray) -> np.ndarray:
+        return by_amplitude
+
+    def of_all_amplitudes(self, sums: np.ndarray) -> np.ndarray:
+        return OWN.summed(sums)
+
+    def to_store(self, record: Record) -> Record:
+        return to_store(record, "amplitudes")
+
+    def from_store(self, record: Record) -> Record:
+        return from_store(record, "amplitudes", self.entries.baselines)
 
     @property
     def run_bounds(self) -> np.ndarray:
@@ -67,7 +85,7 @@ class ShortBaselines(RingTerms):
         kept = np.flatnonzero(np.maximum.reduceat(hits, runs["first"]) > 0)
         seen.runs = runs[kept]
         row = seen.runs["row"]
-        leads, follower = np.diff(row, prepend=-1) != 0, np.append(kept[1:], len(runs))
+        leads, follower = np.diff(row, prepend=-1) != 0, np.append(kept, len(runs))[1:]
         first = runs[np.where(leads, np.searchsorted(runs["row"], row), kept)]
         last = runs[np.minimum(follower, np.searchsorted(runs["row"], row, "right")) - 1]
         seen.runs["first"], seen.runs["last"] = first["first"], last["last"]
@@ -86,13 +104,15 @@ class ShortBaselines(RingTerms):
     def prior_fit(self, weight: np.ndarray, within: np.ndarray | None) -> np.ndarray:
         assert within is not None
         by_run = self.prior_costs(weight, within), self.runs["last"] - self.runs["first"]
-        return np.array([np.bincount(self.runs["row"], each, weight.size) for each in by_run])
+        by_ring = [np.bincount(self.runs["row"], each, weight.size) for each in by_run]
+        return OWN.summed(np.array(by_ring, float))
 
     def fitted_noise(self, weight: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return self.prior_costs(weight, x).sum(axis=0) * min(_MOST_COUNTED / self.size, 1)
+        cost = OWN.summed(self.prior_costs(weight, x).sum(axis=0))
+        return cost * min(_MOST_COUNTED / self.whole_size, 1)
 
     def offsets(self, x: np.ndarray) -> np.ndarray:
-        return _means(self.bounds, self.hits, np.ascontiguousarray(x))
+        return OWN.summed(_means(self.bounds, self.hits, np.ascontiguousarray(x)))
 
     def offset_shares(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         seen = np.flatnonzero(self.hits)

@@ -8,6 +8,7 @@ import numpy as np
 
 from polkapix.kernels.lanes import LANES
 from polkapix.kernels.threads import over_ranges
+from polkapix.operators import ranks
 from polkapix.operators.entries import SortedEntries
 from polkapix.sphere.pixels import nested_shift
 
@@ -27,6 +28,10 @@ class SkyModel:
     entries: SortedEntries
     polarization_nside: int | None = None
     mask: np.ndarray | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        cut, coarsest = self.entries.cut_nside, self.qu_nside or self.entries.nside
+        assert ranks.count() == 1 or 0 < cut <= coarsest, "ranks must hold whole patches"
 
     @property
     def polarized(self) -> bool:
@@ -68,7 +73,12 @@ class SkyModel:
     def summed(
         self, shape: tuple[int, ...], add: Callable[[int, int, np.ndarray], None]
     ) -> np.ndarray:
-        """Call `add(first patch, last patch, sums)` on threads, and total the sums."""
+        """Call `add(first patch, last patch, sums)` on threads and ranks, and total the sums."""
+        return ranks.summed(self.summed_here(shape, add))
+
+    def summed_here(
+        self, shape: tuple[int, ...], add: Callable[[int, int, np.ndarray], None]
+    ) -> np.ndarray:
         parts = self.parts(shape[0])
         sums = aligned_zeros((len(parts) - 1, *shape))
 

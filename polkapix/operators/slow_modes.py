@@ -12,6 +12,8 @@ import numpy as np
 from polkapix.kernels.compiled import kernel
 from polkapix.kernels.lanes import load, store
 from polkapix.model.baseline_prior import precision_at
+from polkapix.operators import ranks
+from polkapix.operators.shares import OWN
 from polkapix.operators.short_baselines import ShortBaselines
 from polkapix.operators.sky_fit import span
 from polkapix.operators.track import Piece
@@ -36,14 +38,18 @@ class SlowModes:
     @classmethod
     def of(cls, terms: ShortBaselines, weight: np.ndarray, used: np.ndarray) -> "SlowModes | None":
         track, runs, prior = terms.entries, terms.runs, terms.prior
-        nside, lengths = min(track.nside, _FINEST_NSIDE), runs["last"] - runs["first"]
+        nside, table = min(track.nside, _FINEST_NSIDE), track.ring_list.table[runs["row"]]
+        lengths = runs["last"] - runs["first"]
+        baselines, hits = OWN.summed(np.array([lengths.sum(), terms.hits.sum()], float))
+
+        def mean(by_run: np.ndarray) -> float:
+            return float(OWN.summed(by_run @ lengths) / baselines)
+
         # The phase that a quadrupole gains in a baseline, were the scan a great circle.
-        table = track.ring_list.table[runs["row"]]
         radians = 2 * table["spin_rate"] * track.ring_list.baseline_s * np.sin(table["opening"])
-        radians = float(np.clip(np.average(radians, weights=lengths), 1e-4, 1))
-        hits = terms.hits.sum() / lengths.sum()
+        radians, hits = min(max(mean(radians), 1e-4), 1), hits / baselines
         quadrupole = precision_at(prior, radians)[runs["prior"]]
-        if np.average(quadrupole, weights=lengths) > _WEAK * hits:
+        if mean(quadrupole) > _WEAK * hits:
             return None
         from scipy import sparse
 
@@ -52,24 +58,26 @@ class SlowModes:
         _bridge(runs, pixel)
         npix = pixel_count(nside)
         steps = [np.flatnonzero(np.diff(pixel[run["first"] : run["last"]])) for run in runs]
-        at = np.concatenate([own + run["first"] for own, run in zip(steps, runs, strict=True)])
+        counts = np.array([own.size for own in steps], int)
+        at = np.concatenate([counts[:0], *steps]) + np.repeat(runs["first"], counts)
         # A step costs the prior's stiffness and the sky of the baseline that it cuts. With a
         # gentler slope, smooth modes cost more than their steps do.
-        smooth = quadrupole / radians**2 * at.size / lengths.sum()
+        smooth = quadrupole / radians**2 * OWN.summed(counts.sum()) / baselines
         cost = weight[runs["row"]] * np.maximum(prior.stiffness[runs["prior"]] + hits / 6, smooth)
-        costs = np.repeat(cost, [own.size for own in steps])
-        crossings = sparse.coo_array((costs, (pixel[at], pixel[at + 1])), (npix, npix)).tocsr()
+        ends = pixel[at], pixel[at + 1]
+        own = sparse.coo_array((np.repeat(cost, counts), ends), (npix, npix)).tocsr()
+        crossings, *others = ranks.of_each(own)
+        crossings, dearest = sum(others, crossings), ranks.largest(cost.max(initial=0))
         crossings += crossings.T
         degree = crossings.sum(axis=1)
-        laplacian = (
-            sparse.diags_array(degree + _PINNED * max(degree.mean(), cost.max())) - crossings
-        )
+        laplacian = sparse.diags_array(degree + _PINNED * max(degree.mean(), dearest)) - crossings
         return cls(runs, pixel, laplacian)
 
     def add(self, residual: np.ndarray, preconditioned: np.ndarray) -> np.ndarray:
         """Returns the product of the residual with what was added."""
         sums = np.zeros((self._npix, *residual.shape[1:]))
         _gather(self._runs, self._pixel, residual, sums)
+        sums = OWN.summed(sums)
         coarse = np.ascontiguousarray(self._factors.solve(sums))
         _spread(self._runs, self._pixel, coarse, preconditioned)
         return (sums * coarse).sum(axis=0, keepdims=True)

@@ -5,9 +5,9 @@ together, so they are solved on the rings' own entries, stretch by stretch, with
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -17,9 +17,10 @@ from polkapix.kernels.threads import ordered_map, over_ranges
 from polkapix.model.entry_table import EntryTable, Result
 from polkapix.model.views import TableView
 from polkapix.operators.coadd import SUMS, Pointing, coadd, seen_stokes
+from polkapix.operators.shares import OWN, own_baselines, own_bounds
 from polkapix.operators.sky_fit import span
 from polkapix.rings.rings import COUPLING_UNIT_K, Rings, narrowed, ring_ranges
-from polkapix.rings.ringset import RingList
+from polkapix.rings.ringset import RingList, Share
 from polkapix.sphere.pixels import pixel_count
 
 _PIECE_ENTRIES = 1 << 17
@@ -57,6 +58,16 @@ class Stretches:
             *(signal, cos, sin, solar, moving, coupling, narrowed(rings.segment)),
             columns.reshape(len(names), pixel.size),
         )
+
+    def within(self, rows: slice) -> "Stretches | None":
+        low, high = max(rows.start - self.first, 0), rows.stop - self.first
+        if low >= min(high, self.bounds.size - 1):
+            return None
+        bounds = self.bounds[low : high + 1]
+        own: list[Any] = [
+            getattr(self, f.name)[..., bounds[0] : bounds[-1]] for f in fields(self)[3:]
+        ]
+        return Stretches(self.first + low, self.efficiency, bounds - bounds[0], *own)
 
 
 class Piece(NamedTuple):
@@ -98,16 +109,19 @@ class TrackView(TableView):
     def pixel_runs(self) -> tuple[np.ndarray, np.ndarray]:
         return self.piece.pointing.pixel, np.arange(self.signal.size + 1)
 
-    def segments(self, ring_list: RingList) -> np.ndarray:
+    def segments(self, ring_list: RingList, first: int = 0) -> np.ndarray:
         return np.repeat(self.piece.levels[:-1].astype(np.uint32), self._sizes) + self.piece.segment
 
 
 @dataclass(frozen=True)
 class Track(EntryTable):
+    """A value "by baseline" is for this rank's, which `bounds` counts."""
+
+    share: ClassVar[Share] = OWN
     nside: int
     polarized: bool
     has_dipole: bool
-    pixels: np.ndarray = field(repr=False)
+    seen_pixels: np.ndarray = field(repr=False)
     ring_list: RingList
     column_names: tuple[str, ...]
     blocks: tuple[Stretches, ...]
@@ -115,9 +129,28 @@ class Track(EntryTable):
     def __len__(self) -> int:
         return sum(block.pixel.size for block in self.blocks)
 
+    @property
+    def all_pixels(self) -> np.ndarray:
+        return self.seen_pixels
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        return own_bounds(self.ring_list)
+
+    @cached_property
+    def baselines(self) -> slice:
+        """This rank's, among all."""
+        return own_baselines(self.ring_list)
+
+    def at(self, by_baseline: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """The values at these places among the baselines of all ranks."""
+        own = places - self.baselines.start
+        here = (own >= 0) & (own < by_baseline.size)
+        return OWN.summed(np.where(here, by_baseline[own * here], 0.0))
+
     @cached_property
     def _cuts(self) -> list[tuple[Piece, Stretches, slice]]:
-        made, start, levels = [], 0, self.ring_list.segment_bounds
+        made, start, levels = [], 0, self.bounds
         for block in self.blocks:
             bounds = block.bounds
             for low, high in ring_ranges(bounds, _PIECE_ENTRIES):
@@ -143,7 +176,7 @@ class Track(EntryTable):
     def ring_sums(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         sums = np.zeros(len(self.ring_list))
         self.over_pieces(lambda p: _ring_sums(p, first[p.place], second[p.place], sums))
-        return sums
+        return OWN.summed(sums)
 
     def pixel_moments(self, weight: np.ndarray, values: np.ndarray) -> np.ndarray:
         """No values count as zeros."""
@@ -155,7 +188,7 @@ class Track(EntryTable):
                 coadd(piece.pointing, own, values[piece.place], sums, low, high)
 
         over_ranges(add, len(sums))
-        over_ranges(partial(_about_means, sums), len(sums))
+        over_ranges(partial(_about_means, OWN.summed(sums)), len(sums))
         return sums[:, :9]
 
     def arranged(self, blocks: Iterable[tuple[Rings, np.ndarray]]) -> np.ndarray:
@@ -166,13 +199,13 @@ class Track(EntryTable):
 
     def level_hits(self, used: np.ndarray) -> np.ndarray:
         """By short baseline, its hits in the used ones of all pixels."""
-        hits = np.zeros(self.ring_list.segment_bounds[-1], np.uint32)
+        hits = np.zeros(self.bounds[-1], np.uint32)
         self.over_pieces(lambda piece: _add_hits(piece, used, hits))
         return narrowed(hits)
 
     def level_sums(self, values: np.ndarray) -> np.ndarray:
         """By short baseline, Σ hits · value."""
-        sums = np.zeros(self.ring_list.segment_bounds[-1])
+        sums = np.zeros(self.bounds[-1])
         self.over_pieces(lambda piece: _add_to_levels(piece, values[piece.place], sums))
         return sums
 

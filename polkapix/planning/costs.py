@@ -42,7 +42,7 @@ def small(npix: float = 0, bytes_per_pixel: float = 0, disk: float = 0) -> Cost:
 
 
 def in_turn(costs: Sequence[Cost]) -> Cost:
-    memory, seconds, threads, disk = zip(*costs, strict=True)
+    memory, seconds, threads, disk, *_ = zip(*costs, strict=True)
     return Cost(max(memory), sum(seconds), max(threads), sum(disk))
 
 
@@ -79,7 +79,10 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class Size:
-    """Of all detectors together, but `rings`, which is each one's."""
+    """Of all detectors together, but `rings`, which is each one's.
+
+    Its counts of entries and amplitudes, and so its costs, are those of one of the `ranks`.
+    """
 
     detectors: int
     rings: int
@@ -89,6 +92,7 @@ class Size:
     terms: Terms = field(default_factory=Terms)
     pace: Pace = field(default_factory=Pace)
     baseline_s: float = 0.0
+    ranks: int = 1
 
     @property
     def ring_count(self) -> int:
@@ -102,11 +106,11 @@ class Size:
     @property
     def amplitudes(self) -> int:
         """Of the terms that each ring has, at most."""
-        return self.short_baselines or self.ring_count * self.terms.per_ring
+        return math.ceil(self.short_baselines / self.ranks) or self.ring_count * self.terms.per_ring
 
     def entries(self, nside: int) -> float:
         cells = self.short_baselines + self._crossings(nside) if nside else 0
-        return min(self.samples, cells + 2 * self._visits(nside) * self.pace.plate)
+        return min(self.samples, cells + 2 * self._visits(nside) * self.pace.plate) / self.ranks
 
     def _crossings(self, nside: int) -> float:
         """The times that a pixel is entered. A ring that repeats its circle counts one turn."""
@@ -121,7 +125,7 @@ class Size:
 
     def _by_pixel(self, nside: int) -> float:
         """The sorted entries, which know of no short baselines."""
-        return min(self.entries(nside), 3 * self._visits(nside))
+        return min(self.entries(nside), 3 * self._visits(nside) / self.ranks)
 
     @property
     def label_bytes(self) -> int:
@@ -134,7 +138,7 @@ class Size:
     @property
     def block_bytes(self) -> float:
         """The blocks of rings in flight while they are read."""
-        return 100 * min(self.entries(self.ring_nside) / self.detectors, 8e6)
+        return 100 * min(self.entries(self.ring_nside) / max(self.detectors / self.ranks, 1), 8e6)
 
     def sky(self, nside: int) -> Cost:
         npix = 12 * max(nside, 128) ** 2
@@ -177,6 +181,9 @@ class Size:
         table = self.table_bytes(nside) + 192 * nside**2
         entries, held = self.entries(self.ring_nside), self.block_bytes + 300 * nside**2
         held += _RING_ENTRY_BYTES * self._by_pixel(nside) * bool(self.baseline_s)
+        held += (_TABLE_ENTRY_BYTES * 0.75 * self._by_pixel(nside) + 600 * nside**2) * (
+            self.ranks > 1
+        )
         return job_cost(table + held, 1e-7 * entries, self.threads(entries), table)
 
     def _error_solves(self, gain_steps: int) -> int:
@@ -185,7 +192,7 @@ class Size:
 
     def solving_bytes(self, nside: int, gain_steps: int, dense: bool) -> float:
         terms, rows, columns = self.terms, self.amplitudes, self.terms.design_columns
-        in_lanes = terms.fitted and (rows <= MOST_IN_LANES or not self.baseline_s)
+        in_lanes = terms.fitted and self.short_baselines <= MOST_IN_LANES
         per_row = (_ROW_BYTES_IN_LANES if in_lanes else _ROW_BYTES) + dense * 8 * rows
         per_row += terms.fitted * 24 + 12 * columns
         held = (_VALUE_BYTES + 4 * columns + terms.prior) * self.entries(nside) + per_row * rows

@@ -1,7 +1,7 @@
 """The tasks that lead from rings to one configuration's products."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,12 +10,13 @@ from polkapix.config.noise import NoiseShape
 from polkapix.config.schema import Config
 from polkapix.config.stages import CalibrationSettings, RankedMask, SkyModelSettings, Split
 from polkapix.errors import PolkapixError
-from polkapix.limits import MAX_DENSE_SIZE
+from polkapix.limits import MAX_DENSE_SIZE, MAX_RANKS
 from polkapix.loading.configuration import parse_config, varied
 from polkapix.planning import costs
 from polkapix.planning.checked_inputs import Source
 from polkapix.planning.plan_rings import FileRings, RingTasks, SimulatedRings, dump, map_task
-from polkapix.planning.tasks import Task, fingerprint
+from polkapix.planning.spreading import spread
+from polkapix.planning.tasks import Cost, Task, fingerprint
 from polkapix.rings.stretches import check_baseline_count
 
 _PILOT_NSIDE = 64
@@ -36,7 +37,8 @@ class Plan:
         self.calibrated = config.calibration.method != "none"
         self.iterated = self.calibrated or config.fits_templates
         self.dense = config.destriping.solver == "direct"
-        check_baseline_count(self.size.short_baselines, self.size.baseline_s)
+        ranks = MAX_RANKS if config.cluster.ranks == "auto" else config.cluster.ranks
+        check_baseline_count(self.size.short_baselines / ranks, self.size.baseline_s)
         if self.dense and (rows := self.size.amplitudes) > MAX_DENSE_SIZE:
             raise PolkapixError(
                 f"destriping.solver: {rows} offsets, harmonics or baselines are too many for "
@@ -45,6 +47,10 @@ class Plan:
 
     def variation(self, **changes: Any) -> "Plan":
         return Plan(varied(self.config, **changes), self.sources)
+
+    def spread(self, cost_of: Callable[[costs.Size], Cost]) -> Cost:
+        """For a job that can run on several ranks."""
+        return spread(self.config, self.size, cost_of)
 
     @cached_property
     def rings(self) -> RingTasks:
@@ -60,7 +66,8 @@ class Plan:
         return {"detectors": [dump(d, include=wanted) for d in self.config.detectors]}
 
     def sorted_entries(self, nside: int) -> Task:
-        settings, cost = self.detectors() | {"nside": nside}, self.size.sorted_entries(nside)
+        settings = self.detectors() | {"nside": nside}
+        cost = self.spread(lambda size: size.sorted_entries(nside))
         inputs = {"rings": self.rings, "template_maps": self.template_maps}
         return Task("sorted_entries", f"nside{nside}", settings, inputs, cost)
 
@@ -152,7 +159,7 @@ class Plan:
         pilot = self.variation(destriping={"noise": no_prior})
         settings = {"destriping": pilot.stage("destriping")}
         inputs = {"destriping": pilot.stage_inputs("destriping"), "solution": pilot.solution}
-        cost = pilot.size.noise(_known(self.config.destriping.nside))
+        cost = pilot.spread(lambda size: size.noise(_known(self.config.destriping.nside)))
         return Task("noise", "measured", settings, inputs, cost, public=["noise.csv"])
 
     @property
@@ -181,7 +188,9 @@ class Plan:
                 inputs["noise"] = self.noise
             elif isinstance(destriping.noise, NoiseShape) and not destriping.noise.is_white:
                 settings["noise"] = self.stage("destriping")["noise"]
-        cost = self.size.pass_over_rings(_known(calibration.nside) * self.calibrated)
+        cost = self.spread(
+            lambda size: size.pass_over_rings(_known(calibration.nside) * self.calibrated)
+        )
         return Task("first_guess", "gains", settings, inputs, cost)
 
     @cached_property
@@ -190,7 +199,8 @@ class Plan:
         stages = {name: self.stage(name) for name in self.stage_names}
         inputs = {name: self.stage_inputs(name) for name in stages}
         finest = max(stage["nside"] for stage in stages.values())
-        cost = self.size.iteration(finest, self.config.calibration.gain_steps, self.dense)
+        steps = self.config.calibration.gain_steps
+        cost = self.spread(lambda size: size.iteration(finest, steps, self.dense))
         settings = stages | self.method()
         return Task(
             "iterations",
@@ -206,7 +216,9 @@ class Plan:
         settings = iterations.settings | self.method("tolerance", "max_iterations")
         nsides = [settings[name]["nside"] for name in names]
         steps = self.config.calibration.gain_steps
-        cost = self.size.solution(set(nsides), nsides[-1] * self.calibrated, steps)
+        cost = self.spread(
+            lambda size: size.solution(set(nsides), nsides[-1] * self.calibrated, steps)
+        )
         inputs = iterations.inputs | {"iterations": iterations}
         public = ["gains.csv", "convergence.csv", "detectors.csv", "offsets.fits"]
         if self.calibrated:
@@ -226,7 +238,7 @@ class Plan:
             {"rings": self.rings, "template_maps": self.template_maps, "solution": self.solution},
         )
         settings = self.detectors() | {"maps": self.projection}
-        cost = self.size.projection(nside)
+        cost = self.spread(lambda size: size.projection(nside))
         return Task("map", f"nside{nside}", settings, inputs, cost, public=["map.fits"])
 
     @cached_property
@@ -258,9 +270,8 @@ class Plan:
                 _known(self.config.destriping.nside),
             )
             inputs["destriping"] = self.settings_inputs("destriping")
-        cost = self.size.projection(
-            self.projection["nside"], 1 + max(len(split.sets or ()), 3), own_nside
-        )
+        count = 1 + max(len(split.sets or ()), 3)
+        cost = self.spread(lambda size: size.projection(self.projection["nside"], count, own_nside))
         parts = [*(split.sets or _SPLIT_PARTS[split.kind]), "null"]
         public = [f"splits/{split.name}_{part}.fits" for part in parts]
         public.append(f"splits/{split.name}_null_spectra.csv")

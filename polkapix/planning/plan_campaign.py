@@ -1,6 +1,7 @@
 """The tasks of a Monte Carlo campaign."""
 
 import math
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -41,9 +42,10 @@ def batches(plan: Plan, noise: NoiseShape | OwnNoise) -> list[Task]:
     }
     inputs |= {name: plan.settings_inputs(name) for name in names}
     inputs["template_maps"] = plan.template_maps
-    cost = CampaignCosts(plan.size, plan.config, names, plan.dense)
+    cost = partial(CampaignCosts, config=plan.config, stages=names, dense=plan.dense)
     if linear:
-        shared = Task("linearization", wanted.stage, settings, inputs, cost.linearization())
+        needs = plan.spread(lambda size: cost(size).linearization())
+        shared = Task("linearization", wanted.stage, settings, inputs, needs)
         settings = stages
         inputs = {name: inputs[name] for name in names} | {"linearization": shared}
     if noise.label == "measured":
@@ -51,9 +53,9 @@ def batches(plan: Plan, noise: NoiseShape | OwnNoise) -> list[Task]:
     settings = settings | dump(wanted, include=_DRAWS) | {"linear": linear}
     settings["noise"] = _spectra(plan, noise)
     campaign, tasks = Task("campaign", noise.label, settings, inputs), []
-    for first, last in _ranges(plan, cost, GROUP if linear else 1):
+    for first, last in _ranges(plan, cost(plan.size), GROUP if linear else 1):
         own = settings | {"campaign": campaign.path, "range": [first, last]}
-        needs = cost.realizations(first, last)
+        needs = plan.spread(lambda size, span=(first, last): cost(size).realizations(*span))  # type: ignore[misc]
         tasks.append(Task("realizations", f"{noise.label}_{first}", own, inputs, needs))
     return tasks
 

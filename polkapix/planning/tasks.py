@@ -36,12 +36,17 @@ _LARGEST_HASHED_BYTES = 1 << 26
 
 
 class Cost(NamedTuple):
-    """`seconds` is the work on one core, less the start-up."""
+    """`seconds` is the work on one core, less the start-up. All but the disk are of one rank.
+
+    enough_ranks: the fewest that would each have the memory; 0 if ranks do not help.
+    """
 
     memory_mb: int = 500
     seconds: float = 60
     threads: int = 1
     disk_mb: float = 0.0
+    ranks: int = 1
+    enough_ranks: int = 0
 
     @property
     def minutes(self) -> int:

@@ -16,6 +16,7 @@ from polkapix.model.stokes import inverse_2x2, well_conditioned
 from polkapix.model.terms import Model, Subtraction
 from polkapix.model.views import RingView
 from polkapix.operators.coadd import SUMS, Pointing, coadd
+from polkapix.operators.shares import OWN, own_baselines
 from polkapix.operators.sky_model import aligned_zeros
 from polkapix.progress import progress
 from polkapix.rings.degrade import degrade
@@ -69,7 +70,9 @@ def project_rings(
     shift = solution.offsets.value.copy()
     shift[row] -= rings.ring_list.table["level"] * gains.inverse[row]
     dipole = float(not keep_solar_dipole), 1.0, 0.0
-    model = Model(solution.ring_list, solution.instrument, shift, solution.offsets.within, dipole)
+    within = solution.offsets.within
+    start = own_baselines(solution.ring_list).start if solution.ring_list.baseline_s else 0
+    model = Model(solution.ring_list, solution.instrument, shift, within, dipole, start)
     # Terms that vary along a ring are taken out at no coarser an nside than they were fitted at.
     fine = min(max(nside, solution.terms_nside), rings.nside)
     subtraction, npix = Subtraction(model, fine), pixel_count(nside)
@@ -101,7 +104,7 @@ def _coadded(parts: Iterable[Part], nside: int, sums: np.ndarray) -> np.ndarray:
         if block.nside > nside:
             block, values = with_values(partial(degrade, nside=nside), block, values)
         over_ranges(partial(coadd, Pointing.of(block), weight, values, sums), pixel_count(nside))
-    return sums
+    return OWN.summed(sums)
 
 
 def _remainder(subtraction: Subtraction, block: Rings, rows: np.ndarray) -> np.ndarray:
@@ -140,8 +143,10 @@ def _rows_in(solved: RingList, wanted: RingList) -> np.ndarray:
             )
         rows.append(own.start + np.searchsorted(solved.ring[own], numbers))
     row = np.concatenate(rows)
-    if solved.baseline_s and any(
-        (solved.table[end][row] != wanted.table[end]).any() for end in ("start", "stop")
+    read, held = row[OWN.rows(wanted)], OWN.rows(solved)
+    if solved.baseline_s and (
+        any((solved.table[end][row] != wanted.table[end]).any() for end in ("start", "stop"))
+        or not held.start <= read.min() <= read.max() < held.stop
     ):
         raise PolkapixError("the solution's baselines cover other times: solve on these rings")
     return row

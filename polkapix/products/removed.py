@@ -24,6 +24,6 @@ def removed_maps(sky: SkyModel, solution: Solution) -> dict[str, np.ndarray]:
         values = Model(entries.ring_list, alone, dipole=NO_DIPOLE).remainder(entries)
         iqu = -current_sky(entries.pixel_moments(weight, values), sky.qu_nside, smooth_nside=1).iqu
         seen = np.full(iqu.shape[1], np.nan)
-        seen[entries.pixels] = 1
+        seen[entries.all_pixels] = 1
         maps[fitted.name] = resampled(iqu * seen, min(entries.nside, _SHOWN_NSIDE))
     return maps

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,11 +13,12 @@ from polkapix.rings.cuts.suspects import dropped_pixels, without
 from polkapix.rings.degrade import degrade
 from polkapix.rings.joins import whole_rings
 from polkapix.rings.rings import JUMPS, Rings, bounds_of, joined_tables, ring_ranges, upgraded_table
-from polkapix.rings.stretches import baseline_counts, check_baseline_count, grid_index
+from polkapix.rings.stretches import baseline_counts, grid_index
 from polkapix.timelines.detector import Detector, horn_of
 
 # A block of one detector's rings, after the index of its first baseline.
 Block = tuple[int, Rings]
+Value = TypeVar("Value")
 # Entries under short baselines are copied more often on their way, so their blocks are smaller.
 _BLOCK_ENTRIES, _SHORT_BLOCK_ENTRIES = 1 << 22, 1 << 18
 _SCRAPS = 0.01
@@ -87,8 +89,37 @@ class RingList:
         ) + f"; and rings of {detectors.size - 4} more detectors" * (detectors.size > 4)
 
 
+class Share:
+    """The part of the data that this process holds. Here that is all; see `operators.shares`."""
+
+    def rows(self, ring_list: RingList) -> slice:
+        """The rings that it reads."""
+        return slice(0, len(ring_list))
+
+    def each(self, function: Callable[[int], Value], count: int) -> list[Value]:
+        """The function of each number below `count`, wherever that is computed."""
+        return [function(k) for k in range(count)]
+
+    def summed(self, sums: np.ndarray) -> np.ndarray:
+        """Sums over all the data, from those over this part, which it may overwrite."""
+        return sums
+
+    def joined(self, values: np.ndarray) -> np.ndarray:
+        """The rows of all parts, in order."""
+        return values
+
+    def place(self, size: int) -> tuple[slice, int]:
+        """Where so many rows of this part lie among those of all, and how many those are."""
+        return slice(0, size), size
+
+
+WHOLE = Share()
+
+
 @dataclass(frozen=True)
 class RingSet:
+    """`blocks` gives the rings of its `share`, and `ring_list` has all."""
+
     detectors: tuple[Detector, ...]
     ring_list: RingList
     nside: int
@@ -96,6 +127,7 @@ class RingSet:
     has_dipole: bool
     units: tuple[str, ...]
     blocks: Callable[[], Iterator[Block]] = field(repr=False)
+    share: Share = field(default=WHOLE, repr=False)
 
     @classmethod
     def of(cls, rings: Rings | Iterable[Rings]) -> "RingSet":
@@ -105,7 +137,10 @@ class RingSet:
 
     @classmethod
     def streamed(
-        cls, detectors: Sequence[Detector], parts: Callable[[int], Iterable[Rings]]
+        cls,
+        detectors: Sequence[Detector],
+        parts: Callable[[int], Iterable[Rings]],
+        share: Share = WHOLE,
     ) -> "RingSet":
         """`parts(d)` yields detector d's rings in time order, anew at each call."""
         names = tuple(detector.name for detector in detectors)
@@ -114,17 +149,19 @@ class RingSet:
                 f"give the rings of 1 to {MAX_DETECTORS} detectors, each with a name of its own, "
                 f"not [{listing(names)}]"
             )
-        tables, kinds, units = [], set(), []
-        for d, name in enumerate(names):
-            rows, unit = [], ""
+
+        def summary(d: int) -> tuple[np.ndarray, set[tuple[int, str, bool, float]], str]:
+            rows, kinds, unit = [], set(), ""
             for block in whole_rings(parts(d)):
                 rows.append(joined_tables([block.table]))  # A view would keep its file open.
                 kinds.add((block.nside, block.frame, block.has_dipole, block.baseline_s))
                 unit = block.unit
-            tables.append(joined_tables(rows))
-            units.append(unit)
-            if tables[-1].size > MAX_RINGS:
-                raise PolkapixError(f"{name} has more than {MAX_RINGS} rings: use longer ones")
+            if sum(map(len, rows)) > MAX_RINGS:
+                raise PolkapixError(f"{names[d]} has more than {MAX_RINGS} rings: use longer ones")
+            return joined_tables(rows), kinds, unit
+
+        tables, found, units = zip(*share.each(summary, len(names)), strict=True)
+        kinds = set().union(*found)
         lone_spikes = dropped_pixels(tables, [horn_of(detector) for detector in detectors])
         table = joined_tables(tables)
         _require_samples(table)
@@ -136,18 +173,20 @@ class RingSet:
         nside, frame, has_dipole, baseline_s = kinds.pop()
         bounds = bounds_of(np.array([t.size for t in tables]))
         ring_list = RingList(names, bounds, table, baseline_s)
-        if baseline_s:
-            check_baseline_count(ring_list.segment_bounds[-1], baseline_s)
+        own = share.rows(ring_list)
 
         def blocks() -> Iterator[Block]:
-            for d, detector in enumerate(detectors):
-                start = first = int(ring_list.bounds[d])
+            for d in range(ring_list.detector[own.start], ring_list.detector[own.stop - 1] + 1):
+                first = int(ring_list.bounds[d])
                 for whole in whole_rings(parts(d)):
-                    for block in _bounded(replace(whole, detector=detector)):
-                        yield first, without(block, lone_spikes[d] - [first - start, 0])
-                        first += len(block)
+                    whole = replace(whole, detector=detectors[d])
+                    for row, block in _bounded(whole, own.start - first, own.stop - first):
+                        before = first + row - ring_list.bounds[d]
+                        yield first + row, without(block, lone_spikes[d] - [before, 0])
+                    if (first := first + len(whole)) >= own.stop:
+                        return
 
-        made = cls(tuple(detectors), ring_list, nside, frame, has_dipole, tuple(units), blocks)
+        made = cls(tuple(detectors), ring_list, nside, frame, has_dipole, units, blocks, share)
         return made._less_dead()
 
     def _less_dead(self) -> "RingSet":
@@ -198,7 +237,9 @@ def _require_samples(table: np.ndarray) -> None:
         raise PolkapixError("no usable sample: check the flags, ring numbers and signal")
 
 
-def _bounded(rings: Rings) -> Iterator[Rings]:
+def _bounded(rings: Rings, low: int, high: int) -> Iterator[Block]:
+    """Of the rows from `low` up to `high`."""
     size = _SHORT_BLOCK_ENTRIES if rings.baseline_s else _BLOCK_ENTRIES
     for first, last in ring_ranges(rings.bounds, size):
-        yield rings.part(first, last)
+        if (first := max(first, low)) < (last := min(last, high)):
+            yield first, rings.part(first, last)

@@ -61,7 +61,8 @@ def check_baseline_count(count: float, baseline_s: float) -> None:
     if count > MAX_SHORT_BASELINES:
         raise PolkapixError(
             f"baseline_s: {count:.3g} baselines of {baseline_s:g} s are more than the limit of "
-            f"{MAX_SHORT_BASELINES:.0e}: make them longer, or map fewer detectors or days at once"
+            f"{MAX_SHORT_BASELINES:.0e} on a rank: make them longer, map fewer detectors or days "
+            "at once, or raise cluster.ranks"
         )
 
 

@@ -61,7 +61,7 @@ def dipole_fit(rings: RingSet) -> np.ndarray:
     sums = np.zeros((len(rings.detectors), 4))
     for first, block in rings.blocks():
         _add_dipole_sums(block.entries, block.bounds, sums[rings.ring_list.detector[first]])
-    return sums
+    return rings.share.summed(sums)
 
 
 @kernel

@@ -7,6 +7,7 @@ import subprocess
 import pytest
 
 from tests.workflow.project import ROOT, Project, assert_same_results
+from tests.workflow.test_ranks import assert_agree
 
 pytestmark = [
     pytest.mark.slurm,
@@ -72,6 +73,22 @@ def assert_few_jobs_in_the_partition(outcome):
         "report",
     ]
     assert len(jobs) <= sum(outcome.jobs[rule] for rule in others) + 2 + outcome.jobs["offsets"]
+
+
+def test_ranks_start_with_srun_unless_it_speaks_no_mpi(finished):
+    """The test cluster's default interface is `none`."""
+    changes = {"maps": {"nside": 4}, "calibration": {"calibrator": "orbital", "tolerance": 0.5}}
+    alone = Project(finished.folder / "alone", **changes)
+    alone.run_here()
+    outcome = finished.configure(**changes, cluster={"ranks": 2}).call("run", *QUICK, "--retries=0")
+    outcome.assert_refused("a world of 1 rank", "srun --mpi=pmi2", before_any_job=False)
+    cluster = {"ranks": 2, "launcher": "srun --mpi=pmi2"}
+    outcome = finished.configure(**changes, cluster=cluster).run(*QUICK)
+    assert {"offsets", "calibrate", "solution", "map"} <= set(outcome.jobs)
+    for stage in ("calibrate", "map"):
+        logs = finished.out.glob(f"logs/{stage}/*")
+        assert any("largest of 2 ranks" in log.read_text() for log in logs)
+    assert_agree(alone.out, finished.out)
 
 
 def test_a_failing_job_is_retried_with_more_and_points_to_its_log(finished):

@@ -2,11 +2,9 @@
 # A rule, its script, its folder of work files and its folder of logs have one name.
 
 import gc
-import shlex
-import sys
 
+from polkapix.engine import launching
 from polkapix.engine.binding import bind
-from polkapix.installation import PACKAGE
 from polkapix.planning.tasks import BATCH_SUFFIX, SUFFIXES
 from polkapix.studies.variations import STUDIES
 
@@ -38,19 +36,25 @@ def log_file(stage, name="{task}"):
 
 
 def launch(wildcards, threads):
-    """The start of a job's command, which its script's name and its task complete."""
-    words = [sys.executable, "-P", PACKAGE / "jobs" / "launch.py", RUN.work]
-    # OpenBLAS's idle threads would spin, on the cores that the kernels need.
-    return f"NUMBA_NUM_THREADS={threads} OPENBLAS_THREAD_TIMEOUT=16 {shlex.join(map(str, words))}"
+    needs, place = described(wildcards)["cost"], (RUN.work, RUN.config.cluster, BINDING.on_slurm)
+    return launching.command(needs, threads, *place)
+
+
+def launch_here(wildcards):
+    """For a small job of a task whose other jobs may have several ranks."""
+    return launching.command({"ranks": 1}, 1, RUN.work, RUN.config.cluster, False)
 
 
 def task_threads(wildcards):
-    return described(wildcards)["cost"]["threads"]
+    needs = described(wildcards)["cost"]
+    return needs["threads"] * needs["ranks"]
 
 
-def growing(need):
-    """A retry gets twice as much as the attempt before it."""
-    return lambda wildcards, attempt: described(wildcards)["cost"][need] * 2 ** (attempt - 1)
+def resource(name):
+    def value(wildcards, attempt):
+        return launching.resources(described(wildcards)["cost"], attempt, RUN.config.cluster)[name]
+
+    return value
 
 
 PLACE = {
@@ -58,4 +62,4 @@ PLACE = {
     for key in ("account", "partition")
     if (value := getattr(RUN.config.cluster, key))
 }
-RESOURCES = {"mem_mb": growing("memory_mb"), "runtime": growing("minutes"), **PLACE}
+RESOURCES = {name: resource(name) for name in launching.RESOURCES} | PLACE

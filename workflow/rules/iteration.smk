@@ -81,7 +81,7 @@ checkpoint convergence:
         mem_mb=200,
         runtime=5,
     params:
-        launch=launch,
+        launch=launch_here,
     shell:
         "{params.launch} convergence {wildcards.task} {wildcards.iteration} &> {log:q}"
 

@@ -7,7 +7,8 @@ from polkapix.products.maps import require_solved
 def main(job: Job) -> None:
     sky = require_solved(projected(job, rings_with_maps(job), solution_in(job.inputs["solution"])))
     with job.output_folder() as folder:
-        write_map(folder / "public" / "map.fits", sky, job.settings["maps"])
+        if job.is_first:
+            write_map(folder / "public" / "map.fits", sky, job.settings["maps"])
 
 
 run_job(main)

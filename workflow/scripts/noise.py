@@ -9,7 +9,8 @@ def main(job: Job) -> None:
     measured = measure_noise(destriper_of(job), solution_in(job.inputs["solution"]))
     with job.output_folder() as folder:
         save(folder / "noise.arrays", measured)
-        write_csv(folder / "public" / "noise.csv", COLUMNS, measured.rows)
+        if job.is_first:
+            write_csv(folder / "public" / "noise.csv", COLUMNS, measured.rows)
 
 
 run_job(main)

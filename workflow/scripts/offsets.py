@@ -7,12 +7,14 @@ from polkapix.jobs.loading import destriper_of
 
 def main(job: Job) -> None:
     folder, previous = job.output, job.iteration - 1
-    instrument = load(gains_path(folder, previous, job.inputs["first_guess"]), Estimate)
-    earlier = load(offsets_path(folder, previous), Offsets) if previous else None
-    offsets = destriper_of(job).offsets(instrument, earlier)
+    destriper = destriper_of(job)
+    own = destriper.terms.from_store
+    instrument = own(load(gains_path(folder, previous, job.inputs["first_guess"]), Estimate))
+    earlier = own(load(offsets_path(folder, previous), Offsets)) if previous else None
+    offsets = destriper.offsets(instrument, earlier)
     if offsets.residuals.size:
         print(f"{offsets.residuals.size - 1} steps to a residual of {offsets.residuals[-1]:.1e}")
-    save(offsets_path(folder, job.iteration), offsets)
+    save(offsets_path(folder, job.iteration), destriper.terms.to_store(offsets))
 
 
 run_job(main)

@@ -20,11 +20,12 @@ from polkapix.progress import progress
 
 def main(job: Job) -> None:
     indices = range(*job.settings["range"])
-    if missing := [i for i in indices if not (job.work / _name(job, i)).exists()]:
+    if missing := job.agreed([i for i in indices if not (job.work / _name(job, i)).exists()]):
         method = _linear if job.settings["linear"] else _full
         for made in progress(method(job, missing), "realizations", len(missing)):
             save(job.work / _name(job, made.index), made)
-    write_text(job.output, json.dumps([_name(job, i) for i in indices]))
+    if job.is_first:
+        write_text(job.output, json.dumps([_name(job, i) for i in indices]))
 
 
 def _name(job: Job, index: int) -> str:
@@ -55,6 +56,8 @@ def _linear(job: Job, indices: list[int]) -> Iterator[Realization]:
 
 def _keeper(job: Job, index: int) -> KeepMap:
     realization = job.work / _name(job, index)
+    if not job.is_first:
+        return lambda name, sky: None
     return lambda name, sky: write_map(map_path(realization, name), sky, job.settings["maps"])
 
 

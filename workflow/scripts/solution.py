@@ -18,9 +18,11 @@ def main(job: Job) -> None:
     files, first, destriper = job.inputs["iterations"], job.inputs["first_guess"], destriper_of(job)
     if changes := walk(job.settings, partial(change_path, files)):
         require_convergence(changes, job.settings["tolerance"])
-    rounds = (
-        (load(gains_path(files, i, first), Estimate), load(offsets_path(files, i + 1), Offsets))
-        for i in range(len(changes) + 1)
+    counts, own = range(len(changes) + 1), destriper.terms.from_store
+    rounds = zip(
+        (own(load(gains_path(files, i, first), Estimate)) for i in counts),
+        (own(load(offsets_path(files, i + 1), Offsets)) for i in counts),
+        strict=True,
     )
     calibration = calibration_of(job) if changes else None
     measured = job.inputs["destriping"].get("noise")
@@ -30,15 +32,19 @@ def main(job: Job) -> None:
         Solution.after(destriper, rounds, calibration),
         measured and noise_in(measured),
     )
+    removed, maps = removed_maps(destriper.sky, solution), None
+    if calibration and calibration.method != "none":
+        sky = calibration.destriper.sky
+        maps = pixel_gains(sky, calibration.calibrator, solution.gains, solution.offsets)
     with job.output_folder() as folder:
-        save(folder / "solution.arrays", solution)
+        save(folder / "solution.arrays", destriper.terms.to_store(solution))
         save(folder / "diagnostics.arrays", diagnostics)
-        write_archive(folder / "removed.arrays", removed_maps(destriper.sky, solution))
+        if not job.is_first:
+            return
+        write_archive(folder / "removed.arrays", removed)
         (folder / "checks.json").write_text(json.dumps(checks))
         write_solution(folder / "public", solution, diagnostics)
-        if calibration and calibration.method != "none":
-            sky = calibration.destriper.sky
-            maps = pixel_gains(sky, calibration.calibrator, solution.gains, solution.offsets)
+        if maps is not None:
             layout = solution.gains.names, sky.entries.nside, sky.entries.frame
             write_pixel_gains(folder / "public" / "pixel_gains.fits", maps, *layout)
 

@@ -5,7 +5,7 @@ from polkapix.operators.entries import sort_by_pixel
 
 
 def main(job: Job) -> None:
-    save(job.output, sort_by_pixel(rings_with_maps(job), job.settings["nside"]))
+    save(job.output, sort_by_pixel(rings_with_maps(job), job.settings["nside"]).to_store())
 
 
 run_job(main)

@@ -4,7 +4,6 @@ from polkapix.formats.csv_files import write_csv
 from polkapix.formats.map_files import write_map
 from polkapix.jobs.job import Job, run_job
 from polkapix.jobs.loading import projected, rings_with_maps, solution_in, stage_of
-from polkapix.operators.entries import sort_by_pixel
 from polkapix.products.maps import SkyMap
 from polkapix.products.spectra import NULL_LMAX, SPECTRA, power_spectra, white_levels
 from polkapix.products.splits import chi_square_per_pixel, null_map, split_rings
@@ -20,17 +19,16 @@ def main(job: Job) -> None:
         stem = folder / "public" / "splits" / split["name"]
         for part, rings in _parts(job).items():
             with prefixed(f"maps.splits: {split['name']} {part}"):
-                solution = (
-                    destripe_once(own.on(sort_by_pixel(rings, own.nside)), full.instrument)
-                    if own
-                    else full
-                )
+                solution = destripe_once(own.on_rings(rings), full.instrument) if own else full
             sky = projected(job, rings, solution)
-            write_map(f"{stem}_{part}.fits", sky, maps, cards | {"PART": (part, "")})
+            if job.is_first:
+                write_map(f"{stem}_{part}.fits", sky, maps, cards | {"PART": (part, "")})
             if len(first_two) < 2:
                 # The parts sample the dipole at other places in a pixel, so it would not cancel.
                 kept = sky.solar_dipole == "keep"
                 first_two.append(projected(job, rings, solution, keep=False) if kept else sky)
+        if not job.is_first:
+            return
         null, maps = null_map(*first_two), maps | {"solar_dipole": "remove"}
         chi_squares = zip("IQU", chi_square_per_pixel(null), strict=True)
         cards |= {f"CHI2_{name}": (value, "per pixel") for name, value in chi_squares if value >= 0}

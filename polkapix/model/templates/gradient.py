@@ -26,7 +26,7 @@ class Gradient(Template, kind="gradient"):
     def learn(self, entries: EntryTable, sky: np.ndarray, known: Known) -> np.ndarray:
         """(npix, 3): the intensity's gradient as a vector, in K per radian."""
         intensity = np.full(sky.shape[1], np.nan, np.float32)
-        intensity[entries.pixels] = sky[0, entries.pixels]
+        intensity[entries.all_pixels] = sky[0, entries.all_pixels]
         nside = entries.nside
         k = np.arange(nside.bit_length())
         bits = ((np.arange(nside)[:, None] >> k & 1) << 2 * k).sum(axis=1)

@@ -53,7 +53,7 @@ class Lag(Template, kind="lag"):
 
         for ring_row, phases, hits, seen, dipole in entries.over_views(located):
             _add_to_bins(ring_row, phases, hits, seen, dipole, sums)
-        return _harmonics(sums)
+        return _harmonics(entries.share.summed(sums))
 
     def columns(self, ring_list: RingList, sky: np.ndarray, learnt: np.ndarray) -> Columns:
         return self._mixtures(ring_list, sky, learnt, self._each_part(ring_list))

@@ -36,8 +36,8 @@ def joint_response(calibration: Calibration, solution: Solution) -> tuple[Estima
     estimate = replace(Estimate.of(instrument), ring_terms=ring_terms)
     operator = fit.stage.operator(estimate.gains)
     system = fit.system(operator, *fit.linearized(operator, estimate)[:2])
-    design, size, rows = system.design, operator.terms.size, None
-    few = design.size <= min(_MOST_ROWS, LANES * len(design.columns) / size)
+    design, terms, size = system.design, operator.terms, operator.terms.size
+    few = design.size <= min(_MOST_ROWS, LANES * terms.entries.in_whole[1] / terms.whole_size)
     if few and not _has_free_templates(estimate):
         scale = np.sqrt(system.own.power) * system.own.fitted
 
@@ -47,7 +47,8 @@ def joint_response(calibration: Calibration, solution: Solution) -> tuple[Estima
             )
 
         rows = in_lanes(inverse, np.diag(scale), operator.width) / np.where(scale > 0, scale, 1)
-    return estimate, GainResponse(design, system.own.fitted, rows)
+        return estimate, GainResponse(design, system.own.fitted, rows[:size], rows[size:])
+    return estimate, GainResponse(design, system.own.fitted, None, None)
 
 
 def per_detector_response(
@@ -77,7 +78,7 @@ def per_detector_response(
     fitted = np.isfinite(gains.value[:, 0])
     inverse = np.linalg.inv(np.diag(np.where(fitted, norm, 1)) + seen.T @ moved).T
     design = Design(column[:, None], ring_list.detector, np.arange(norm.size)[:, None])
-    return GainResponse(design, fitted, np.vstack([-followed @ inverse, inverse]), moved)
+    return GainResponse(design, fitted, -followed @ inverse, inverse, moved)
 
 
 def spin_probe(residuals: Residuals) -> Probe:
@@ -108,14 +109,12 @@ class LaneFit:
         else:
             operator = self._calibration.destriper.operator(estimate.gains)
             sums = operator.sums(drawn(operator.terms.entries), design=response.design)
-        if response.rows is None:
+        if response.ring_rows is None or response.rows is None:
             solved = self._system.solve(np.concatenate(sums), TOLERANCE)
             steps = solved[len(sums[0]) :]
         else:
-            steps = (
-                response.rows[: len(sums[0])].T @ sums[0]
-                + response.rows[len(sums[0]) :].T @ sums[1]
-            )
+            total = self._calibration.destriper.terms.of_all_amplitudes
+            steps = total(response.ring_rows.T @ sums[0]) + response.rows.T @ sums[1]
         if _has_free_templates(estimate):
             return self._settled(drawn(operator.terms.entries), solved), steps
         stepped = Unknowns(estimate).stepped

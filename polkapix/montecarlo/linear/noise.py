@@ -18,6 +18,7 @@ from polkapix.model.spectrum import NoiseSpectrum
 from polkapix.montecarlo.baseline_noise import baseline_means
 from polkapix.montecarlo.linear.tables import PHASE_STEPS, Piece, Table
 from polkapix.montecarlo.ring_noise import ring_times
+from polkapix.operators.shares import OWN, own_baselines, own_bounds
 from polkapix.rings.rings import bounds_of
 from polkapix.rings.ringset import RingList
 from polkapix.simulation.noise import DetectorNoise, Drift, drift_path
@@ -74,17 +75,19 @@ class LaneNoise:
 
     def _draw_levels(self, labels: dict[int, list[tuple[int, str, int]]]) -> None:
         """Short baselines get the very drift that the full method gives them."""
-        ring_list, bounds = self._ring_list, self._ring_list.segment_bounds
+        ring_list, bounds = self._ring_list, own_bounds(self._ring_list)
         self._levels, counts = np.zeros((bounds[-1], LANES)), np.diff(bounds)
+        self._first, held = own_baselines(ring_list).start, counts > 0
         for d, row in labels.items():
             own = ring_list.of(d)
             table, levels = ring_list.table[own], self._levels[bounds[own.start] : bounds[own.stop]]
-            for lane, each in enumerate(row if table.size else ()):
+            for lane, each in enumerate(row if levels.size else ()):
                 noise = DetectorNoise.draw(self._spectra[d], each, *ring_times(table))
-                levels[:, lane] = np.concatenate(baseline_means(noise, table, ring_list.baseline_s))
+                means = baseline_means(noise, table[held[own]], ring_list.baseline_s)
+                levels[:, lane] = np.concatenate(means)
         self._levels *= np.repeat(self._rings["scale"], counts)[:, None]
-        self.offsets = np.add.reduceat(self._levels, bounds[:-1]) / counts[:, None]
-        self._levels -= np.repeat(self.offsets, counts, axis=0)
+        self.offsets[held] = np.add.reduceat(self._levels, bounds[:-1][held]) / counts[held, None]
+        self._levels -= np.repeat(OWN.summed(self.offsets), counts, axis=0)
 
     def _draw_drifts(self, labels: dict[int, list[tuple[int, str, int]]]) -> None:
         ring_list, rings, table = self._ring_list, self._rings, self._ring_list.table
@@ -127,7 +130,7 @@ class LaneNoise:
             _impose_means(table.hits, values, coarse.hits, self._white(coarse, "white"))
         correlated &= not self._spectra[d].is_white
         if correlated and self._ring_list.baseline_s:
-            values += self._levels[piece.view.segments(self._ring_list)]
+            values += self._levels[piece.view.segments(self._ring_list, self._first)]
         elif correlated:
             _add_folds(table, self._rings, self._folds(piece.rows), values)
             _add_leaks(table, self._rings, self._paths, self._gap_keys[d], values)

@@ -1,6 +1,5 @@
 """Solve a campaign without noise, and store what its realizations need."""
 
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +20,7 @@ from polkapix.montecarlo.linear.response import (
     entries_path,
 )
 from polkapix.montecarlo.linear.tables import write_block
+from polkapix.operators.shares import to_store
 from polkapix.products.maps import UNSEEN, SkyMap
 from polkapix.progress import progress
 from polkapix.rings.degrade import degrade
@@ -44,10 +44,12 @@ def prepare(campaign: Campaign, folder: Path, map_nside: int | None) -> None:
             estimate, fit = joint_response(calibration, solution)
         if calibration.method != "none" and not solution.noise:
             probe = spin_probe(calibration_residuals(calibration, solution))
+        stored = calibration.destriper.terms.to_store
+        estimate, fit = stored(estimate), stored(fit)
     stages = (destriper, calibration and calibration.destriper)
     by_nside = {stage.sky.entries.nside: stage.sky.entries for stage in stages if stage}
     for nside in by_nside:
-        save(entries_path(folder, nside), by_nside[nside])
+        save(entries_path(folder, nside), by_nside[nside].to_store())
     nsides = set(by_nside)
     del destriper, calibration, stages, by_nside
 
@@ -91,7 +93,7 @@ def prepare(campaign: Campaign, folder: Path, map_nside: int | None) -> None:
         reference=reference,
         parts=tuple(parts),
     )
-    save(folder / RESPONSE_FILE, response)
+    save(folder / RESPONSE_FILE, to_store(response, "entries"))
 
 
 def _stored(rings: RingSet, folder: Path, nsides: set[int], wanted: set[int], dipole: bool) -> bool:
@@ -99,15 +101,18 @@ def _stored(rings: RingSet, folder: Path, nsides: set[int], wanted: set[int], di
 
     They need not, where a ring has several entries in a pixel. Then it stores none.
     """
-    bases = circle_bases(rings.ring_list)
+    bases, written, repeats = circle_bases(rings.ring_list), [], False
     for first, block in progress(rings.blocks(), "tables"):
         coarse = {nside: degrade(block, nside) for nside in nsides | wanted}
         if len(wanted) > 1 and (block.baseline_s or any(map(_repeats_a_pixel, coarse.values()))):
-            shutil.rmtree(folder, ignore_errors=True)
-            return False
-        for nside in nsides:
-            write_block(folder, first, coarse[nside], bases, dipole)
-    return True
+            repeats = True
+            break
+        written += [write_block(folder, first, coarse[nside], bases, dipole) for nside in nsides]
+    if not rings.share.summed(np.array(int(repeats))):
+        return True
+    for path in written:
+        path.unlink()
+    return False
 
 
 def _repeats_a_pixel(rings: Rings) -> bool:

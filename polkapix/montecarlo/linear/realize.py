@@ -10,7 +10,7 @@ import numpy as np
 
 from polkapix.fit.chain import Chain
 from polkapix.fit.diagnostics import applied_ratio, ratio_of
-from polkapix.fit.offsets import Estimate
+from polkapix.fit.offsets import Destriper, Estimate
 from polkapix.formats.archive import load
 from polkapix.kernels.lanes import LANES
 from polkapix.kernels.threads import ordered_map
@@ -34,6 +34,7 @@ from polkapix.montecarlo.maps import KeepMap, MapProducts, Split
 from polkapix.montecarlo.ring_noise import check_sampling
 from polkapix.operators.entries import SortedEntries
 from polkapix.operators.interface import Operator
+from polkapix.operators.shares import from_store
 from polkapix.products.maps import UNSEEN, SkyMap, add_projection
 from polkapix.products.spectra import less_mean
 from polkapix.rings.degrade import degrade
@@ -64,8 +65,14 @@ class LinearCampaign:
         self.response = response = load(folder / RESPONSE_FILE, Response)
         self._tables, self.splits = folder / TABLES_FOLDER, splits(response.ring_list)
         chain = replace(chain, method=response.method, calibrator=response.calibrator)
-        entries = cache(lambda nside: load(entries_path(folder, nside), SortedEntries))
+
+        @cache
+        def entries(nside: int) -> SortedEntries:
+            return load(entries_path(folder, nside), SortedEntries).from_store(chain.coarsest)
+
         self.destriper, self.calibration = chain.on(entries)
+        if self.calibration:
+            self.response = response = _own_share(response, self.calibration.destriper)
         self.fit = None
         if self.calibration and response.fit:
             self.fit = LaneFit(self.calibration, self.destriper, response.estimate, response.fit)
@@ -164,6 +171,13 @@ class LinearCampaign:
         changed = np.add(iqu, change, dtype=float)
         changed[iqu < UNSEEN / 2] = UNSEEN
         return SkyMap(nside_of(iqu), self.response.frame, changed, base.hits, base.covariance)
+
+
+def _own_share(response: Response, stage: Destriper) -> Response:
+    fit, probe = response.fit, response.probe
+    fit = fit and from_store(fit, "entries", stage.terms.entries.in_whole[0])
+    probe = probe and from_store(probe, "entries", stage.sky.entries.in_whole[0])
+    return stage.terms.from_store(replace(response, fit=fit, probe=probe))
 
 
 class _RingTerms(NamedTuple):

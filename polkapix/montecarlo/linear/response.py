@@ -25,13 +25,14 @@ class GainResponse:
 
     design: the joint fit's J, or the calibrator's column under each detector's own Z.
     fitted: which unknowns are.
-    rows: (ring terms and unknowns, unknowns). Their products with the noise's sums are the steps.
-        None if they would be too many, and each realization is solved.
+    ring_rows, rows: (ring terms, unknowns) and (unknowns, unknowns). Their products with the
+        noise's sums add up to the steps. None if too many, and each realization is then solved.
     moved: (rings, gains), how the offsets follow each `per_detector` gain.
     """
 
     design: Design
     fitted: np.ndarray
+    ring_rows: np.ndarray | None = field(repr=False, metadata={"along": "amplitudes"})
     rows: np.ndarray | None = field(repr=False)
     moved: np.ndarray | None = field(default=None, repr=False)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from polkapix.formats.ring_files import read_rings, write_rings
 from polkapix.model.views import RingView
+from polkapix.operators.shares import OWN
 from polkapix.rings.rings import Entries, Rings, ring_ranges
 from polkapix.rings.ringset import RingList
 from polkapix.timelines.detector import Detector
@@ -53,30 +55,38 @@ class Piece(NamedTuple):
         return RingView(self.rings, self.first + np.arange(len(self.rings)), phases)
 
 
-def write_block(folder: Path, first: int, rings: Rings, bases: np.ndarray, dipole: bool) -> None:
+def write_block(folder: Path, first: int, rings: Rings, bases: np.ndarray, dipole: bool) -> Path:
     """`bases` are the `circle_bases`. Only templates can need the dipole."""
     phases = RingView(rings, first + np.arange(len(rings))).phases(bases)
     columns = {**rings.columns, _PHASE: (phases * np.float32(PHASE_STEPS)).astype(np.uint16)}
     if not (dipole and rings.has_dipole):
         entries = Entries(*rings.entries[:-3], *Entries.no_dipole(0))
         rings = replace(rings, entries=entries, has_dipole=False)
-    write_rings(folder / f"{first:09d}_{rings.nside}.arrays", [replace(rings, columns=columns)])
+    path = folder / f"{first:09d}_{rings.nside}.arrays"
+    write_rings(path, [replace(rings, columns=columns)])
+    return path
 
 
 def pieces(
     folder: Path, ring_list: RingList, efficiency: np.ndarray, nsides: list[int]
 ) -> Iterator[list[Piece]]:
-    """In the rings' order, the same few rings at each of these nsides."""
-    for path in sorted(folder.glob(f"*_{nsides[0]}.arrays")):
-        start = path.name.partition("_")[0]
-        d = ring_list.detector[int(start)]
+    """In the order of this rank's rings, the same few at each of these nsides."""
+    starts = sorted(
+        int(path.name.partition("_")[0]) for path in folder.glob(f"*_{nsides[0]}.arrays")
+    )
+    rows = OWN.rows(ring_list)
+    for start, stop in pairwise([*starts, len(ring_list)]):
+        if stop <= rows.start or start >= rows.stop:
+            continue
+        d = ring_list.detector[start]
         detector = Detector(name=ring_list.names[d], efficiency=float(efficiency[d]))
-        blocks = [_read(folder / f"{start}_{nside}.arrays", detector) for nside in nsides]
+        blocks = [_read(folder / f"{start:09d}_{nside}.arrays", detector) for nside in nsides]
         for low, high in ring_ranges(blocks[-1][0].bounds, _PIECE_ENTRIES):
-            yield [
-                Piece(int(start) + low, own.part(low, high), phase[slice(*own.bounds[[low, high]])])
-                for own, phase in blocks
-            ]
+            if (low := max(low, rows.start - start)) < (high := min(high, rows.stop - start)):
+                yield [
+                    Piece(start + low, own.part(low, high), phase[slice(*own.bounds[[low, high]])])
+                    for own, phase in blocks
+                ]
 
 
 def _read(path: Path, detector: Detector) -> tuple[Rings, np.ndarray]:
