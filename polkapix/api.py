@@ -34,6 +34,7 @@ from polkapix.products.maps import SkyMap, project_rings
 from polkapix.rings.rings import Rings
 from polkapix.rings.ringset import RingSet
 from polkapix.rings.stretches import BASELINE_TOLERANCE
+from polkapix.timelines.beams import beam_fault, with_beams
 
 Noise = Literal["measured"] | Mapping[str, Any] | None
 
@@ -84,7 +85,8 @@ def destripe(
     noise = baseline_noise(ring_set, baseline_s, noise)
     destriper = _destriper(ring_set, nside, polarization_nside, mask, solver)
     destriper = replace(destriper, tolerance=tolerance or max(destriper.tolerance, 1e-8))
-    guess = {"robust_weights": robust_weights, "by_horn": _by_horn(weights)}
+    guess: dict[str, Any] = {"robust_weights": robust_weights, "by_horn": _by_horn(weights)}
+    guess["templates"] = _with_beams([], ring_set)
     return _checked(*run_chain(ring_set, destriper, noise_setting(noise), Fitting(), **guess))
 
 
@@ -132,6 +134,7 @@ def calibrate(
         noise_setting(noise, method),
         template_settings(templates, method, ring_set),
     )
+    settings = _with_beams(settings, ring_set)
     destriper = _destriper(
         with_map_columns(ring_set, maps), nside, polarization_nside, mask, solver
     )
@@ -207,6 +210,13 @@ def _destriper(
     destriper = Destriper(SkyModel(sort_by_pixel(rings, nside), coarse, kept), solver)
     short = rings.ring_list.baseline_s
     return replace(destriper, tolerance=BASELINE_TOLERANCE) if short else destriper
+
+
+def _with_beams(templates: list[dict[str, Any]], rings: RingSet) -> list[dict[str, Any]]:
+    widths = {detector.name: detector.fwhm_arcmin for detector in rings.detectors}
+    if fault := beam_fault((each["kind"] for each in templates), rings.subpixel, widths):
+        raise PolkapixError(f"templates: {fault}")
+    return with_beams(templates, rings.subpixel, list(widths.values()))
 
 
 def _by_horn(weights: str) -> bool:

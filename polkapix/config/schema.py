@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
 from polkapix.config.base import Keyword, Positive, Settings
+from polkapix.config.beam import BeamMoments
 from polkapix.config.campaign import MonteCarloSettings
 from polkapix.config.inputs import SolarVelocity, TimelineFiles
 from polkapix.config.noise import NoiseShape
@@ -35,7 +36,14 @@ from polkapix.errors import listing
 from polkapix.limits import MAX_DETECTORS, MAX_TEMPLATES
 from polkapix.rings.stretches import BASELINE_TOLERANCE
 from polkapix.sphere.solar import SOLAR_DIPOLES
-from polkapix.timelines.detector import HIGHEST_GHZ, LOWEST_GHZ, Detector, horn_of
+from polkapix.timelines.beams import BEAM_KINDS, beam_fault
+from polkapix.timelines.detector import (
+    HIGHEST_GHZ,
+    LOWEST_GHZ,
+    WIDEST_FWHM_ARCMIN,
+    Detector,
+    horn_of,
+)
 
 Model = TypeVar("Model", bound=Settings)
 SkyStage = TypeVar("SkyStage", bound=SkyModelSettings)
@@ -49,6 +57,8 @@ class DetectorSettings(Settings):
     angle_deg: float | None = None
     frequency_ghz: Annotated[float, Field(ge=LOWEST_GHZ, le=HIGHEST_GHZ)] | None = None
     horn: Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)] | None = None
+    fwhm_arcmin: Annotated[float, Field(gt=0, le=WIDEST_FWHM_ARCMIN)] | None = None
+    beam_moments: BeamMoments | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -142,7 +152,17 @@ class Config(Settings):
 
     @property
     def fits_templates(self) -> bool:
-        return any(map(is_fitted, self.templates))
+        """The sky inside the pixels counts as one."""
+        return bool(self.rings.subpixel) or any(map(is_fitted, self.templates))
+
+    @property
+    def beam_widths(self) -> dict[str, float | None]:
+        """By detector, the stated FWHM in arcmin, or else the simulated one."""
+        simulated = self.simulation.focal_plane if self.simulation else {}
+        return {
+            d.name: d.fwhm_arcmin or getattr(simulated.get(d.name), "fwhm_arcmin", None) or None
+            for d in self.detectors
+        }
 
     @property
     def sky_templates(self) -> list[SkyTemplateSettings]:
@@ -162,7 +182,9 @@ class Config(Settings):
         splits = [_filled(split, name=split.kind, **implied) for split in maps.splits]
         maps = _filled(maps, nside=nside).model_copy(update={"splits": splits})
         noise = simulation.campaign_noise if simulation else NoiseShape(alpha=0)
+        of_beams = any(template.kind in BEAM_KINDS for template in self.templates)
         sections = {
+            "rings": _filled(self.rings, subpixel=of_beams),
             "detectors": detectors,
             "simulation": simulation,
             "destriping": _sky_stage(_with_baselines(self.destriping), nside),
@@ -262,6 +284,9 @@ def _check_dipole(config: Config) -> None:
 
 def _check_terms(config: Config) -> None:
     check_templates(config.templates, config.calibration.method, bool(config.destriping.baseline_s))
+    kinds = (template.kind for template in config.templates)
+    if fault := beam_fault(kinds, bool(config.rings.subpixel), config.beam_widths):
+        raise ValueError(f"templates: {fault}")
     try:
         check_prior(config.destriping.noise, config.calibration.method)
     except ValueError as error:

@@ -77,6 +77,7 @@ class RingSettings(Settings):
     nside: Nside = 64
     frame: Frame = "galactic"
     cut_spikes: bool = True
+    subpixel: bool | None = None
 
 
 class SkyModelSettings(Settings):

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from polkapix.fit.convergence import is_finished, largest_change, require_convergence
-from polkapix.fit.joint import JointFit, fit_joint
+from polkapix.fit.joint import JointFit, fit_joint, with_sky_inside
 from polkapix.fit.offsets import Destriper, Estimate, Offsets
-from polkapix.fit.per_detector import fit_per_detector
+from polkapix.fit.per_detector import fit_per_detector, signal_inside
 from polkapix.model.gains import Gains
 from polkapix.model.spectrum import NoiseSpectrum
 from polkapix.model.terms import FittedTemplate, Instrument
@@ -106,7 +106,9 @@ class Calibration:
         if self.method != "per_detector":
             free_gains = self.method == "joint"
             return fit_joint(self.destriper, self.calibrator, current, offsets, free_gains)
-        gains = fit_per_detector(self.destriper.sky, self.calibrator, current.gains, offsets)
+        sky, current = self.destriper.sky, with_sky_inside(self.destriper, current, offsets)
+        inside = signal_inside(sky, current)
+        gains = fit_per_detector(sky, self.calibrator, current.gains, offsets, inside)
         change = largest_change(gains.value, current.gains.value)
         return replace(Estimate.of(current), gains=gains, change=change)
 

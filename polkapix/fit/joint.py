@@ -22,7 +22,7 @@ from polkapix.fit.unknowns import Unknowns
 from polkapix.kernels.compiled import kernel
 from polkapix.model.current_sky import CurrentSky, current_sky
 from polkapix.model.templates.base import Known
-from polkapix.model.terms import CALIBRATORS, Instrument, Model
+from polkapix.model.terms import CALIBRATORS, FittedTemplate, Instrument, Model
 from polkapix.model.views import TableView
 from polkapix.operators.design import Design
 from polkapix.operators.interface import Operator
@@ -57,6 +57,19 @@ def fit_joint(
     fitted = fit.step(replace(nearer, templates=current.templates, change=1.0))
     change = max(fitted.change, largest_change(nearer.gains.value, current.gains.value))
     return replace(fitted, change=change, moved=fitted.moved + nearer.moved)  # type: ignore[operator]
+
+
+def with_sky_inside(destriper: Destriper, current: Instrument, offsets: Offsets) -> Instrument:
+    """For a calibration that fits no amplitudes: the sky inside the pixels, as the map gives it."""
+    if not any(each.template.is_sky for each in current.templates):
+        return current
+    entries, operator = destriper.terms.entries, destriper.operator(current.gains)
+    values = Model(entries.ring_list, current, offsets.relative).remainder(entries)
+    *others, inside = (
+        estimate := _with_own_sky(operator, Estimate.of(current), values)[0]
+    ).templates
+    given = FittedTemplate.first_guess(inside.settings | {"amplitude": 1}, len(inside.amplitude))
+    return replace(estimate, templates=(*others, replace(given, learnt=inside.learnt)))
 
 
 class Linearized(NamedTuple):
@@ -220,7 +233,7 @@ def _with_own_sky(
     del moments
     seen, smooth, scale = (operator.sky.entries, sky.iqu), sky.smooth_qu, estimate.gains.inverse
     templates = tuple(
-        replace(f, learnt=f.template.learn(*seen, Known(scale, f.amplitude, f.learnt)))
+        replace(f, learnt=f.template.learn(*seen, Known(scale, f.amplitude, f.learnt, sky.weight)))
         for f in estimate.templates
     )
     smooth_nside = None if smooth is None else nside_of(smooth)

@@ -1,12 +1,15 @@
 """The paper's calibration (sections 3 and 4.3): each detector against its own intensity map."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from polkapix.errors import PolkapixError, listing
 from polkapix.fit.offsets import Offsets
 from polkapix.kernels.compiled import kernel
 from polkapix.model.gains import Gains
-from polkapix.model.terms import CALIBRATORS
+from polkapix.model.terms import CALIBRATORS, Instrument, Model, Subtraction
+from polkapix.model.views import EntryView
 from polkapix.operators.entries import dipole_of
 from polkapix.operators.sky_fit import span
 from polkapix.operators.sky_model import SkyModel
@@ -17,9 +20,15 @@ LEAST_SEPARATION = 0.02
 _NOT_BY_PIXEL, _NOT_BY_ENTRY = np.empty((0, 2, 0), np.float32), np.empty(0, np.float32)
 
 
-def fit_per_detector(sky: SkyModel, calibrator: str, gains: Gains, offsets: Offsets) -> Gains:
-    """g = tᵀN⁻¹Zy / tᵀN⁻¹Zt, whose variance is 1 / tᵀN⁻¹Zt."""
-    along, norm, _ = _totals(sky, calibrator, gains.of_ring * offsets.relative).T
+def fit_per_detector(
+    sky: SkyModel,
+    calibrator: str,
+    gains: Gains,
+    offsets: Offsets,
+    inside: np.ndarray = _NOT_BY_ENTRY,
+) -> Gains:
+    """g = tᵀN⁻¹Zy / tᵀN⁻¹Zt, whose variance is 1 / tᵀN⁻¹Zt. `inside` is `signal_inside`."""
+    along, norm, _ = _totals(sky, calibrator, gains.of_ring * offsets.relative, inside=inside).T
     if (lost := (norm <= 0) & np.isfinite(gains.value[:, 0])).any():
         raise PolkapixError(
             f"{gains.describe(lost)}: no ring with an offset lies in the calibration's mask: "
@@ -29,14 +38,35 @@ def fit_per_detector(sky: SkyModel, calibrator: str, gains: Gains, offsets: Offs
     return gains.fitted(along / norm, np.diag(gains.sigma**2 / norm))
 
 
-def pixel_gains(sky: SkyModel, calibrator: str, gains: Gains, offsets: Offsets) -> np.ndarray:
+def signal_inside(sky: SkyModel, instrument: Instrument) -> np.ndarray:
+    """By entry, the signal of the sky's variation inside the pixels; empty without `subpixel`."""
+    entries, gain = sky.entries, np.nan_to_num(instrument.gains.of_ring)
+    if not (own := tuple(f for f in instrument.templates if f.settings["kind"] == "subpixel")):
+        return _NOT_BY_ENTRY
+    less = Subtraction(Model(entries.ring_list, replace(instrument, templates=own)), entries.nside)
+
+    def fill(view: EntryView, out: np.ndarray) -> None:
+        less.templates(view, negated := np.zeros(len(out)))
+        out[:] = -gain[view.ring_row] * negated
+
+    entries.fill(fill, values := np.empty(len(entries), np.float32))
+    return values
+
+
+def pixel_gains(
+    sky: SkyModel,
+    calibrator: str,
+    gains: Gains,
+    offsets: Offsets,
+    inside: np.ndarray = _NOT_BY_ENTRY,
+) -> np.ndarray:
     """(detectors, 2, npix): each pixel's own gain, NaN if it has none, and 1 / its variance.
 
     The weighted mean of a detector's map is its `per_detector` gain.
     """
     entries = sky.entries
     maps = np.zeros((len(gains.names), 2, pixel_count(entries.nside)), np.float32)
-    _totals(sky, calibrator, gains.of_ring * offsets.relative, maps)
+    _totals(sky, calibrator, gains.of_ring * offsets.relative, maps, inside=inside)
     for (gain, weight), sigma in zip(entries.share.summed(maps), gains.sigma, strict=True):
         gain[weight == 0] = np.nan
         weight[:] = weight / np.nan_to_num(sigma, nan=1) ** 2
@@ -76,9 +106,10 @@ def _totals(
     shift: np.ndarray,
     by_pixel: np.ndarray = _NOT_BY_PIXEL,
     by_entry: np.ndarray = _NOT_BY_ENTRY,
+    inside: np.ndarray = _NOT_BY_ENTRY,
 ) -> np.ndarray:
     entries, patches, allowed = sky.entries, sky.patches, sky.allowed
-    inputs = entries.geometry, entries.data, entries.pixels, entries.start, allowed
+    inputs = entries.geometry, entries.data, inside, entries.pixels, entries.start, allowed
     terms, detector = CALIBRATORS[calibrator], entries.ring_list.detector
 
     def add(first: int, last: int, sums: np.ndarray) -> None:
@@ -92,6 +123,7 @@ def _totals(
 def _sum_pixels(
     geometry: np.ndarray,
     data: np.ndarray,
+    inside: np.ndarray,
     pixels: np.ndarray,
     start: np.ndarray,
     allowed: np.ndarray,
@@ -117,7 +149,7 @@ def _sum_pixels(
                 # Measured from the first entry, t is exactly 0 in a pixel that is seen once.
                 origin = origin if h else dipole_of(data[e], terms)
                 hits, t = geometry[e].hits, dipole_of(data[e], terms) - origin
-                y = data[e].signal - shift[ring_row]
+                y = data[e].signal - shift[ring_row] - (inside[e] if inside.size else 0)
                 h, ht, hy = h + hits, ht + hits * t, hy + hits * y
                 htt, hty = htt + hits * t * t, hty + hits * t * y
             following = np.intp(e) + 1

@@ -20,17 +20,24 @@ from polkapix.units import (
     standard_name,
 )
 
-_PARAMETERS = ("efficiency", "sigma", "gain", "angle_deg", "frequency_ghz")
+_FIRST_MOMENTS = ("s_x", "s_y", "s_z")
+_SECOND_MOMENTS = ("s_xx", "s_xy", "s_xz", "s_yy", "s_yz", "s_zz")
+_PARAMETERS = (
+    *("efficiency", "sigma", "gain", "angle_deg", "frequency_ghz", "fwhm_arcmin"),
+    *_FIRST_MOMENTS,
+    *_SECOND_MOMENTS,
+)
 # Such a column must state its unit.
-_WITHOUT_UNIT = {"angle": "angle_deg", "frequency": "frequency_ghz"}
+_WITHOUT_UNIT = {"angle": "angle_deg", "frequency": "frequency_ghz", "fwhm": "fwhm_arcmin"}
 _RIMO_FREQUENCIES = ("FREQUENCY_GHZ", "FREQUENCY", "FREQ")
+_ARCMIN = {"arcsec": 1 / 60, "arcmin": 1.0, "deg": 60.0, "rad": 10800 / math.pi}
 _REMARKS = ("comment", "comments", "note", "notes", "remark", "remarks")
 
 
 def read_detector_table(
     path: str, signal_unit: Callable[[str], str | None] = lambda name: ""
 ) -> list[dict]:
-    """For each detector, `name` and those that it has of `horn` and `_PARAMETERS`.
+    """For each detector, `name` and those of its keys that the table has.
 
     signal_unit: a detector's, to which a sigma or a gain that states its own is converted. It is
         None for a detector that has no signal.
@@ -58,7 +65,9 @@ def _from_own_columns(table: Table, signal_unit: Callable[[str], str | None]) ->
             continue
         key = _WITHOUT_UNIT.get(key, key) if unit else key
         if key not in known:
-            raise PolkapixError(f"{table.where}: unknown column {title}: use only {listing(known)}")
+            raise PolkapixError(
+                f"{table.where}: unknown column {title}: use only {listing(known, len(known))}"
+            )
         if key in seen:
             raise PolkapixError(f"{table.where}: a column is given twice: keep one {key}")
         seen.add(key)
@@ -66,7 +75,8 @@ def _from_own_columns(table: Table, signal_unit: Callable[[str], str | None]) ->
         if None in scales:
             raise PolkapixError(
                 f"{table.where}: {title} cannot be read in {unit}: remove the units, and give "
-                "sigma and gain in the signal's own, angle_deg in degrees and frequency_ghz in GHz"
+                "sigma and gain in the signal's own, angle_deg in degrees, frequency_ghz in GHz "
+                "and fwhm_arcmin in arcmin"
             )
         if key in _PARAMETERS:
             columns[key] = table.numbers(title) * scales
@@ -88,6 +98,8 @@ def _scale(
     scale = None
     if column.startswith("angle") and standard_name(unit) in RADIANS:
         scale = RADIANS[standard_name(unit)] / RADIANS["deg"]
+    elif column.startswith("fwhm"):
+        scale = _ARCMIN.get(standard_name(unit))
     elif column.startswith("frequency"):
         scale = gigahertz(1, unit)
     # A name such as angle_deg states a unit too.
@@ -137,9 +149,27 @@ def _detectors(where: str, names: list[str], columns: dict[str, np.ndarray]) -> 
         )
     detectors = []
     for row, name in enumerate(names):
-        given = {key: float(v[row]) for key, v in columns.items() if not math.isnan(v[row])}
-        own: dict[str, Any] = {key: value for key, value in given.items() if key != "angle_deg"}
+        given: dict[str, Any] = {
+            key: float(v[row]) for key, v in columns.items() if not math.isnan(v[row])
+        }
         with prefixed(where):
-            Detector(name, **own)
+            given = _with_moments(name, given)
+            Detector(name, **given)
         detectors.append({"name": name, **given})
     return detectors
+
+
+def _with_moments(name: str, given: dict[str, float]) -> dict[str, Any]:
+    """With `beam_moments` in place of the columns that hold them."""
+    rest, moments = dict(given), dict[str, Any]()
+    for which, keys in (("first", _FIRST_MOMENTS), ("second", _SECOND_MOMENTS)):
+        if 0 < len(missing := [key for key in keys if key not in given]) < len(keys):
+            raise PolkapixError(
+                f"{name} has some of the beam's moments: give {listing(missing)} too"
+            )
+        if not missing:
+            moments[which] = [rest.pop(key) for key in keys]
+    if "second" in moments:
+        xx, xy, xz, yy, yz, zz = moments["second"]
+        moments["second"] = [[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]]
+    return rest | ({"beam_moments": moments} if moments else {})

@@ -52,6 +52,8 @@ def _detectors(config: Config) -> Iterator[_Unused]:
     if simulation:
         angles = {n: a for n, a in angles.items() if a != simulation.focal_plane[n].angle_deg}
         why, cure = "simulation.focal_plane gives another angle", "remove that one"
+    elif config.rings.subpixel or any(d.beam_moments for d in config.detectors):
+        return
     elif timelines and timelines.format == "toast":
         why, cure = "TOAST's files give each detector's angle in its quat", "correct the quat"
     elif timelines and timelines.plate_field:
@@ -83,6 +85,10 @@ def _dipole(config: Config) -> Iterator[_Unused]:
     keys = _set(config, "", "solar_dipole") + _set(config.maps, "maps", "solar_dipole")
     keys += _set(config.simulation, "simulation", "solar_dipole") if config.simulation else []
     source = "timelines" if config.timelines else "simulation"
+    if not config.detector_table and (
+        names := [d.name for d in config.detectors if d.beam_moments]
+    ):
+        keys.append(f"beam_moments of {listing(names, 6)}")
     # A simulation also makes its Galaxy at these frequencies, and a table may serve other runs.
     if config.timelines and not config.detector_table:
         names = [d.name for d in config.detectors if d.frequency_ghz]

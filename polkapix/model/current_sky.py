@@ -19,10 +19,12 @@ class CurrentSky:
     iqu: with no mask, since a masked source still lags into the pixels beside it.
     smooth_qu: Q and U of the pixels that the mask keeps, at the finest nside at which they are
         well above their noise; None if there is no such nside.
+    weight: the inverse variance of each pixel's mean.
     """
 
     iqu: np.ndarray
     smooth_qu: np.ndarray | None
+    weight: np.ndarray
 
 
 def current_sky(
@@ -36,8 +38,9 @@ def current_sky(
     `smooth_nside` overrides that choice.
     """
     (mean_q, mean_u, mean), by_patch = moments[:, :3].T, moments[:, 3:]
+    weight = by_patch[:, 0].astype(np.float32)
     if polarization_nside is None:
-        return CurrentSky(np.array([mean, 0 * mean, 0 * mean], np.float32), None)
+        return CurrentSky(np.array([mean, 0 * mean, 0 * mean], np.float32), None, weight)
     q, u = resampled(_fitted_qu(_merged(by_patch, polarization_nside)), nside_of(mean))
     iqu = np.array([mean - mean_q * q - mean_u * u, q, u], np.float32)
     if mask is not None:
@@ -47,9 +50,9 @@ def current_sky(
         qu = _fitted_qu(by_patch := _merged(by_patch, nside))
         power, of_noise = np.sum(qu * by_patch[:, 4:].T), np.count_nonzero(qu)
         if smooth_nside or 0 < of_noise < _MOST_NOISE_SHARE * power:
-            return CurrentSky(iqu, qu.astype(np.float32))
+            return CurrentSky(iqu, qu.astype(np.float32), weight)
         nside //= 2
-    return CurrentSky(iqu, None)
+    return CurrentSky(iqu, None, weight)
 
 
 def _merged(sums: np.ndarray, nside: int) -> np.ndarray:

@@ -29,6 +29,7 @@ from polkapix.model.templates.base import Template
 from polkapix.model.views import EntryView
 from polkapix.rings.ringset import RingList
 from polkapix.sphere.resample import nside_of, resampled
+from polkapix.timelines.beams import with_beams
 
 # How much of the terms (solar, moving, coupling) to take out.
 Dipole = tuple[float, float, float]
@@ -92,13 +93,27 @@ class Instrument:
         return cls(gains).with_templates(templates)
 
     def with_templates(self, templates: Iterable[Mapping[str, Any]]) -> "Instrument":
-        """Any template that is fitted brings the sky's gradient with it, as the last."""
-        count, given = len(self.gains.names), [*templates, GRADIENT]
-        known = {fitted.name: fitted for fitted in self.templates}
-        added = (FittedTemplate.first_guess(each, count) for each in given)
-        *own, gradient = sorted(({f.name: f for f in added} | known).values(), key=_is_sky)
-        needed = any(fitted.is_free for fitted in own)
-        return replace(self, templates=(*own, gradient) if needed else tuple(own))
+        """The sky inside the pixels comes last. Rings with no `subpixel` have only its gradient,
+        which any template that is fitted brings with it."""
+        count, known = len(self.gains.names), {fitted.name: fitted for fitted in self.templates}
+        given = [*templates]
+        inside = (
+            t for t in (*given, *(f.settings for f in known.values())) if t["kind"] == "subpixel"
+        )
+        if subpixel := next(inside, None):
+            given = with_beams(given, False, subpixel["fwhm_arcmin"])
+        added = (FittedTemplate.first_guess(t, count) for t in (*given, subpixel or GRADIENT))
+        *own, last = sorted(({f.name: f for f in added} | known).values(), key=_is_sky)
+        needed = subpixel or any(fitted.is_free for fitted in own)
+        return replace(self, templates=(*own, last) if needed else tuple(own))
+
+    def for_map(self, nside: int) -> "Instrument":
+        """With the sky inside the pixels counted from the means of such a map's pixels."""
+        templates = (
+            replace(f, settings=f.settings | {"map_nside": nside}) if _is_sky(f) else f
+            for f in self.templates
+        )
+        return replace(self, templates=tuple(templates))
 
 
 def _is_sky(fitted: FittedTemplate) -> bool:

@@ -14,6 +14,7 @@ from polkapix.config.templates import is_fitted
 from polkapix.limits import MOST_EXACT_DETECTORS, MOST_IN_LANES
 from polkapix.planning.tasks import Cost
 from polkapix.rings.stretches import Pace
+from polkapix.timelines.beams import PLACES
 
 # A great circle crosses this many pixels per unit of nside.
 _PIXELS_PER_RING_AND_NSIDE = 8.0
@@ -62,7 +63,10 @@ class Terms(NamedTuple):
     def of(cls, config: Config) -> "Terms":
         fitted = filter(is_fitted, config.templates)
         columns = sum(len(getattr(each, "time_constants_s", [0])) for each in fitted)
+        columns += sum(each.kind in ("pointing", "ellipticity") for each in config.templates)
         carried = len(config.sky_templates) + len(config.timeline_columns)
+        if config.rings.subpixel:
+            columns, carried = max(columns, 1), carried + len(PLACES)
         iterated = bool(columns) or config.calibration.method != "none"
         return cls(columns, carried, config.destriping.noise is not None, iterated)
 

@@ -9,6 +9,7 @@ from typing import Any
 from polkapix.config.noise import NoiseShape
 from polkapix.config.schema import Config
 from polkapix.config.stages import CalibrationSettings, RankedMask, SkyModelSettings, Split
+from polkapix.config.templates import is_fitted
 from polkapix.errors import PolkapixError
 from polkapix.limits import MAX_DENSE_SIZE, MAX_RANKS
 from polkapix.loading.configuration import parse_config, varied
@@ -18,6 +19,7 @@ from polkapix.planning.plan_rings import FileRings, RingTasks, SimulatedRings, d
 from polkapix.planning.spreading import spread
 from polkapix.planning.tasks import Cost, Task, fingerprint
 from polkapix.rings.stretches import check_baseline_count
+from polkapix.timelines.beams import with_beams
 
 _PILOT_NSIDE = 64
 _SOLVER_KEYS = {"solver", "tolerance", "max_steps"}
@@ -74,7 +76,10 @@ class Plan:
     @cached_property
     def templates(self) -> list[dict[str, Any]]:
         """Their settings. Those of a map are its own task's."""
-        return [dump(template, exclude={"map"}) for template in self.config.templates]
+        own = [dump(template, exclude={"map"}) for template in self.config.templates]
+        return with_beams(
+            own, bool(self.config.rings.subpixel), [*self.config.beam_widths.values()]
+        )
 
     @cached_property
     def template_maps(self) -> dict[str, Task]:
@@ -223,8 +228,8 @@ class Plan:
         public = ["gains.csv", "convergence.csv", "detectors.csv", "offsets.fits"]
         if self.calibrated:
             public += ["gain_covariance.fits", "pixel_gains.fits", "pixel_gains_#.fits"]
-        public += ["templates.csv"] if self.templates else []
-        public += ["template_covariance.fits"] if self.config.fits_templates else []
+        public += ["templates.csv"] if self.config.templates else []
+        public += ["template_covariance.fits"] if any(map(is_fitted, self.config.templates)) else []
         return Task("solution", settings["method"], settings, inputs, cost, public=public)
 
     @property

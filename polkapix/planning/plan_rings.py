@@ -75,7 +75,7 @@ class FileRings:
         reading, groups = dump(self._settings), made_together(self.config)
         tasks: RingTasks = {name: [] for name in self._holding}
         for group in groups:
-            keys = {"name", "angle_deg", "frequency_ghz"}
+            keys = {"name", "angle_deg", "frequency_ghz", "beam_moments"}
             detectors = {d.name: dump(d, include=keys) for d in group}
             for run in self._runs(list(detectors)):
                 task = self._task(run, detectors, common, reading, middles)
@@ -319,7 +319,8 @@ class SimulatedRings:
         settings = ring_settings(self.config, half) | {
             "timelines": {"dipole": self.settings.dipole},
             "detectors": [
-                dump(d, include={"name", "frequency_ghz"}) | {"angle_deg": None} for d in group
+                dump(d, include={"name", "frequency_ghz", "beam_moments"}) | {"angle_deg": None}
+                for d in group
             ],
             "columns": [],
         }

@@ -72,7 +72,8 @@ def project_rings(
     dipole = float(not keep_solar_dipole), 1.0, 0.0
     within = solution.offsets.within
     start = own_baselines(solution.ring_list).start if solution.ring_list.baseline_s else 0
-    model = Model(solution.ring_list, solution.instrument, shift, within, dipole, start)
+    instrument = solution.instrument.for_map(nside)
+    model = Model(solution.ring_list, instrument, shift, within, dipole, start)
     # Terms that vary along a ring are taken out at no coarser an nside than they were fitted at.
     fine = min(max(nside, solution.terms_nside), rings.nside)
     subtraction, npix = Subtraction(model, fine), pixel_count(nside)

@@ -12,14 +12,16 @@ from polkapix.rings.cuts.jumps import measure_ends
 from polkapix.rings.cuts.levels import take_out
 from polkapix.rings.cuts.mend import Mend
 from polkapix.rings.pace import measure_pace
+from polkapix.rings.places import unplaced
 from polkapix.rings.refine import RingSamples
 from polkapix.rings.rings import RING_ROW, Entries, Rings, coupling_type, joined_tables
 from polkapix.rings.samples import Samples
+from polkapix.rings.sights import Sights, through_beam, vectors_of
 from polkapix.rings.stretches import grid_index
 from polkapix.sphere.dipole import Motion
 from polkapix.sphere.frames import rotation
 from polkapix.sphere.pointing import OUT_OF_RANGE, Located, locate_angles
-from polkapix.timelines.detector import Detector
+from polkapix.timelines.detector import Detector, moments_of
 from polkapix.timelines.timeline import Timeline
 
 
@@ -61,6 +63,7 @@ class BatchBinner:
 
     keep: whether to hold each ring's pointing from the start, since all will be binned again.
     jumps: known ones, which are taken out first.
+    subpixel: whether the entries are to have their `places`.
     """
 
     def __init__(
@@ -74,11 +77,13 @@ class BatchBinner:
         motion: Motion,
         keep: bool = False,
         jumps: np.ndarray | None = None,
+        subpixel: bool = False,
     ) -> None:
         self._timeline, self._detector, self._frame = timeline, detector, frame
         self._part = part = slice(spans[0, 0], spans[-1, 1])
-        self._table, self.spans, self._keep = table, spans - part.start, keep
-        self._located: dict[int, tuple[Located, Slots]] = {}
+        self._table, self.spans, self._subpixel = table, spans - part.start, subpixel
+        self._keep = keep or subpixel or detector.beam_moments is not None
+        self._located: dict[int, tuple[Located, Slots, Sights]] = {}
         self._signal = signal = timeline.signal[part]
         self._flag = np.zeros(signal.size, bool) if timeline.flag is None else timeline.flag[part]
         self._columns = np.empty((0, signal.size))
@@ -114,7 +119,7 @@ class BatchBinner:
         out = _Binned(detector.sigma is None, table, bounds, entries, means)
         if self._keep:
             for r, (first, last) in enumerate(self.spans):
-                located, slots = self._locate(r, flag[first:last])
+                located, slots, _ = self._locate(r, flag[first:last])
                 _bin(pointing, located, slots, signal, flag, self._columns, first, r, out)
         else:
             self._refuse(_compress(pointing, self.spans, signal, flag, self._columns, out))
@@ -122,26 +127,31 @@ class BatchBinner:
             column.resize(bounds[-1], refcheck=False)
         columns = {name: means[c, : bounds[-1]].copy() for c, name in enumerate(timeline.columns)}
         kind = pointing.nside, self._frame, timeline.velocity is not None, timeline.unit
-        return Rings(
+        rings = Rings(
             detector, *kind, table, bounds, entries, columns, unnumbered=timeline.ring is None
         )
+        return unplaced(rings) if self._subpixel else rings
 
     def samples(self, mend: Mend, ring: int) -> RingSamples:
         own, pointing = slice(*self.spans[ring]), self._pointing
         signal, flag = mend.of(self._signal, self._flag, own)
-        located, slots = self._locate(ring, flag)
+        located, slots, sights = self._locate(ring, flag)
         samples = Samples(slots.of_sample, signal, flag, located, pointing.motion.time.size > 0)
         columns = np.ascontiguousarray(self._columns[:, own])
-        return RingSamples(samples, slots, pointing.time[own], columns)
+        return RingSamples(samples, slots, pointing.time[own], columns, sights=sights)
 
-    def _locate(self, ring: int, flag: np.ndarray) -> tuple[Located, Slots]:
+    def _locate(self, ring: int, flag: np.ndarray) -> tuple[Located, Slots, Sights]:
         if ring in self._located:
             return self._located[ring]
         located, directory = Located.empty(flag.size), slot_directory(self._pointing.nside)
         slots, fault = _locate(self._pointing, self.spans[ring, 0], flag, located, directory)
         self._refuse(fault)
-        self._located[ring] = located, slots
-        return located, slots
+        pointing, detector = self._pointing, self._detector
+        own, good = slice(*self.spans[ring] + self._part.start), ~flag & (located.pixel >= 0)
+        vectors = vectors_of(self._timeline, own, good, detector.angle_deg, pointing.matrix)
+        sights = Sights(vectors, pointing.motion, self._timeline.time[own])
+        self._located[ring] = through_beam(located, sights, moments_of(detector)), slots, sights
+        return self._located[ring]
 
     def _refuse(self, fault: int) -> None:
         if fault < 0:

@@ -16,6 +16,7 @@ import numpy as np
 
 from polkapix.kernels.compiled import kernel
 from polkapix.rings.condense import Cells, regroup
+from polkapix.rings.places import packed, unpacked
 from polkapix.rings.rings import Entries, Rings, narrowed, repeats_circle
 
 # The share of its weight in Q and U that a ring may lose to plain means. A circle loses up to
@@ -30,6 +31,7 @@ _LOSS_UNIT = 1 << 14
 
 def cells_of(rings: Rings) -> Cells:
     """The values are the signal, the dipole's three terms if there is one, and the columns."""
+    assert not rings.subpixel, "packed places cannot be averaged"
     pixel, hits, signal, cos, sin, *dipole = rings.entries
     others = [*(dipole if rings.has_dipole else ()), *rings.columns.values()]
     values = np.array([signal, *others], np.float32) if others else signal[None]
@@ -66,8 +68,8 @@ def regrouped(rings: Rings, shift: int = 0, split: np.ndarray | None = None) -> 
 
 def without_baselines(rings: Rings) -> Rings:
     """All that these rings say of the sky and of one offset each."""
-    plain = replace(rings, baseline_s=0.0, segment=None)
-    return condensed(cells_of(plain), plain, 0, _NO_SPREAD)
+    plain = replace(unpacked(rings), baseline_s=0.0, segment=None)
+    return packed(condensed(cells_of(plain), plain, 0, _NO_SPREAD))
 
 
 def condensed(

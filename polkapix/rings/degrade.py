@@ -8,8 +8,12 @@ from polkapix.errors import PolkapixError
 from polkapix.kernels.compiled import kernel
 from polkapix.kernels.threads import ordered_map, over_ranges
 from polkapix.rings.cells import regrouped, turning
-from polkapix.rings.rings import Entries, Rings, bounds_of, narrowed
+from polkapix.rings.places import packed, unpacked
+from polkapix.rings.rings import Entries, Rings, bounds_of, concatenate, narrowed, ring_ranges
 from polkapix.sphere.pixels import nested_shift
+
+# Unpacked places are three times the size, so a few rings are taken at a time.
+_UNPACKED_ENTRIES = 1 << 17
 
 
 def degrade(rings: Rings, nside: int) -> Rings:
@@ -20,11 +24,13 @@ def degrade(rings: Rings, nside: int) -> Rings:
         return replace(rings, entries=rings.entries._replace(hits=hits))
     if nside > rings.nside:
         raise PolkapixError(f"nside {nside} is finer than the rings' {rings.nside}: lower it")
-    shift = nested_shift(rings.nside, nside)
+    if rings.subpixel and len(ranges := ring_ranges(rings.bounds, _UNPACKED_ENTRIES)) > 1:
+        return concatenate(list(ordered_map(lambda own: degrade(rings.part(*own), nside), ranges)))
+    shift, rings = nested_shift(rings.nside, nside), unpacked(rings, nside)
     if rings.baseline_s:
-        return regrouped(rings, shift)
+        return packed(regrouped(rings, shift))
     means = _plain_means(rings, nside, shift)
-    return regrouped(rings, shift, split) if (split := turning(means)).any() else means
+    return packed(regrouped(rings, shift, split) if (split := turning(means)).any() else means)
 
 
 def _plain_means(rings: Rings, nside: int, shift: int) -> Rings:

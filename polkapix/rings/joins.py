@@ -8,6 +8,7 @@ import numpy as np
 from polkapix.errors import PolkapixError
 from polkapix.rings.cells import regrouped, turning
 from polkapix.rings.cuts.levels import jump_between, note_jumps
+from polkapix.rings.places import packed, unpacked
 from polkapix.rings.rings import (
     ACROSS_PIXELS,
     ADDITIVE_FIELDS,
@@ -30,7 +31,8 @@ def whole_rings(blocks: Iterable[Rings]) -> Iterator[Rings]:
             if _is_one_ring(held, block):
                 if len(held) > 1:
                     yield held.part(0, len(held) - 1)
-                held = _joined(held.part(len(held) - 1, len(held)), block.part(0, 1))
+                ends = held.part(len(held) - 1, len(held)), block.part(0, 1)
+                held = packed(_joined(*map(unpacked, ends)))
                 if not len(block := block.part(1, len(block))):
                     continue
             yield held

@@ -68,6 +68,7 @@ def make_rings(
     aberration_corrected: bool = False,
     cut_spikes: bool = True,
     baseline_s: float | None = None,
+    subpixel: bool = False,
 ) -> Rings: ...
 @overload
 def make_rings(
@@ -80,6 +81,7 @@ def make_rings(
     aberration_corrected: bool = False,
     cut_spikes: bool = True,
     baseline_s: float | None = None,
+    subpixel: bool = False,
 ) -> list[Rings]: ...
 def make_rings(
     timeline: Any,
@@ -91,6 +93,7 @@ def make_rings(
     aberration_corrected: bool = False,
     cut_spikes: bool = True,
     baseline_s: float | None = None,
+    subpixel: bool = False,
 ) -> Rings | list[Rings]:
     """Compress a timeline, or its chunks in time order, to one entry per ring and pixel.
 
@@ -106,6 +109,8 @@ def make_rings(
     cut_spikes: whether to drop unflagged glitches and stuck stretches, and to take out jumps.
     baseline_s: the length of short baselines, for a scan that does not repeat its circles. The
         timeline then needs no ring numbers.
+    subpixel: whether entries keep where in their pixels their samples lay. The fit then removes
+        the sky's variation inside the pixels, and can take the templates of the beam.
     """
     alone = isinstance(detector, Detector)
     detectors = [detector] if isinstance(detector, Detector) else list(detector)
@@ -124,6 +129,7 @@ def make_rings(
             aberration_corrected=aberration_corrected,
             cut_spikes=cut_spikes,
             baseline_s=baseline_s,
+            subpixel=subpixel,
         )
         if not together:
             name = detectors[horn[0]].name
@@ -160,6 +166,7 @@ def rings_of_horn(
     aberration_corrected: bool = False,
     cut_spikes: bool = True,
     baseline_s: float | None = None,
+    subpixel: bool = False,
 ) -> list[Rings]:
     """Each detector's rings from its chunks, with no sample that any of them drops.
 
@@ -180,7 +187,7 @@ def rings_of_horn(
         spans = half.of(table, timeline.time, spans) if half else spans
         jumps = half.jumps.get(detector.name) if half else None
         return BatchBinner(
-            timeline, detector, table, spans, nside, target, motion, length > 0, jumps
+            timeline, detector, table, spans, nside, target, motion, length > 0, jumps, subpixel
         )
 
     def compress(batches: Sequence[tuple[Timeline, np.ndarray]]) -> list[Rings]:

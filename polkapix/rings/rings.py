@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from polkapix.errors import PolkapixError
 from polkapix.kernels.threads import ordered_map
 from polkapix.sphere.dipole import Motion
+from polkapix.timelines.beams import PLACES
 from polkapix.timelines.detector import Detector
 
 # In samples: where a ring measures the structure of its noise.
@@ -68,6 +69,8 @@ RING_ROW = np.dtype(
         # they are unknown, only measured, or taken out; see `plate`.
         ("plate", "<f4", (PLATE_HARMONICS, 2)),
         ("plate_state", "<i8"),
+        # With `PLACES`: the solar and orbital velocity over c in its middle, in the rings' frame.
+        ("beta", "<f4", (3,)),
         ("hits", "<i8"),
         ("flagged", "<i8"),
         ("not_finite", "<i8"),
@@ -180,6 +183,11 @@ class Rings:
 
     def __len__(self) -> int:
         return self.table.size
+
+    @property
+    def subpixel(self) -> bool:
+        """Whether the entries keep where in their pixels their samples lay."""
+        return PLACES[0] in self.columns
 
     def part(self, first: int, last: int) -> "Rings":
         bounds = self.bounds[first : last + 1]

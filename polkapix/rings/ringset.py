@@ -128,6 +128,7 @@ class RingSet:
     units: tuple[str, ...]
     blocks: Callable[[], Iterator[Block]] = field(repr=False)
     share: Share = field(default=WHOLE, repr=False)
+    subpixel: bool = False
 
     @classmethod
     def of(cls, rings: Rings | Iterable[Rings]) -> "RingSet":
@@ -150,11 +151,12 @@ class RingSet:
                 f"not [{listing(names)}]"
             )
 
-        def summary(d: int) -> tuple[np.ndarray, set[tuple[int, str, bool, float]], str]:
+        def summary(d: int) -> tuple[np.ndarray, set[tuple[int, str, bool, float, bool]], str]:
             rows, kinds, unit = [], set(), ""
             for block in whole_rings(parts(d)):
                 rows.append(joined_tables([block.table]))  # A view would keep its file open.
-                kinds.add((block.nside, block.frame, block.has_dipole, block.baseline_s))
+                kind = block.nside, block.frame, block.has_dipole, block.baseline_s, block.subpixel
+                kinds.add(kind)
                 unit = block.unit
             if sum(map(len, rows)) > MAX_RINGS:
                 raise PolkapixError(f"{names[d]} has more than {MAX_RINGS} rings: use longer ones")
@@ -167,10 +169,10 @@ class RingSet:
         _require_samples(table)
         if len(kinds) > 1:
             raise PolkapixError(
-                "all rings must share (nside, frame, dipole, baseline_s), but they have "
+                "all rings must share (nside, frame, dipole, baseline_s, subpixel), but they have "
                 f"{listing(kinds)}"
             )
-        nside, frame, has_dipole, baseline_s = kinds.pop()
+        nside, frame, has_dipole, baseline_s, subpixel = kinds.pop()
         bounds = bounds_of(np.array([t.size for t in tables]))
         ring_list = RingList(names, bounds, table, baseline_s)
         own = share.rows(ring_list)
@@ -187,7 +189,7 @@ class RingSet:
                         return
 
         made = cls(tuple(detectors), ring_list, nside, frame, has_dipole, units, blocks, share)
-        return made._less_dead()
+        return replace(made, subpixel=subpixel)._less_dead()
 
     def _less_dead(self) -> "RingSet":
         table, dead = self.ring_list.table, _dead_rings(self.ring_list, self.has_dipole)

@@ -176,6 +176,15 @@ def _vectors(
             zs[i] = zx * x + zy * y + zz * z
 
 
+def sight_vectors(
+    theta: np.ndarray, phi: np.ndarray, psi: np.ndarray, matrix: np.ndarray
+) -> np.ndarray:
+    """(6, samples): lines of sight and the directions at ψ from the south, after `matrix`."""
+    vectors = np.empty((6, theta.size))
+    _vectors(theta, phi, psi, matrix, vectors)
+    return vectors
+
+
 @kernel
 def locate_angles(
     time: np.ndarray,

@@ -19,13 +19,14 @@ def main(job: Job) -> None:
     with prefixed(" to ".join(ends)):
         for given, own in zip(settings["detectors"], sources, strict=True):
             angle = None if given["angle_deg"] is None else math.radians(given["angle_deg"])
-            detectors.append(Detector(given["name"], frequency_ghz=given["frequency_ghz"]))
+            detectors.append(Detector(**{key: given[key] for key in given if key != "sources"}))
             timelines.append(read_sources(reading, own, given["name"], angle, settings["columns"]))
         pixels = settings["nside"], settings["frame"], settings["solar_dipole"], half_of(job)
         options = {
             "aberration_corrected": reading.aberration_corrected,
             "cut_spikes": settings["cut_spikes"],
             "baseline_s": settings["baseline_s"],
+            "subpixel": settings["subpixel"],
         }
         made = rings_of_horn(timelines, detectors, *pixels, **options)
     write_rings(job.output, made)

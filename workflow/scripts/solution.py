@@ -5,7 +5,7 @@ from polkapix.chain.conclusion import concluded
 from polkapix.fit.convergence import require_convergence
 from polkapix.fit.iteration import Solution
 from polkapix.fit.offsets import Estimate, Offsets
-from polkapix.fit.per_detector import pixel_gains
+from polkapix.fit.per_detector import pixel_gains, signal_inside
 from polkapix.formats.archive import load, save, write_archive
 from polkapix.formats.solution_files import write_pixel_gains, write_solution
 from polkapix.jobs.iterations import change_path, gains_path, offsets_path, walk
@@ -35,7 +35,8 @@ def main(job: Job) -> None:
     removed, maps = removed_maps(destriper.sky, solution), None
     if calibration and calibration.method != "none":
         sky = calibration.destriper.sky
-        maps = pixel_gains(sky, calibration.calibrator, solution.gains, solution.offsets)
+        fitted = solution.gains, solution.offsets, signal_inside(sky, solution.instrument)
+        maps = pixel_gains(sky, calibration.calibrator, *fitted)
     with job.output_folder() as folder:
         save(folder / "solution.arrays", destriper.terms.to_store(solution))
         save(folder / "diagnostics.arrays", diagnostics)

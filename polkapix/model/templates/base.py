@@ -17,11 +17,15 @@ KINDS: dict[str, type["Template"]] = {}
 
 
 class Known(NamedTuple):
-    """What the fit has so far: 1/gain by ring, and a template's own amplitude and `learnt`."""
+    """What the fit has so far: 1/gain by ring, and a template's own amplitude and `learnt`.
+
+    weight: the inverse variance of each pixel of the map.
+    """
 
     inverse_gain: np.ndarray
     amplitude: np.ndarray
     learnt: Any
+    weight: Any = None
 
 
 class Template(ABC):
