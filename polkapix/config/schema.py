@@ -242,6 +242,8 @@ def _simulation(
             simulation.focal_plane.get(d.name, FocalPlaneEntry()),
             angle_deg=d.angle_deg,
             frequency_ghz=d.frequency_ghz,
+            fwhm_arcmin=d.fwhm_arcmin,
+            beam_moments=d.beam_moments,
         ).completed(d.name, d.efficiency or 0)
         for d in detectors
     }

@@ -7,6 +7,7 @@ from typing import Annotated, Self
 from pydantic import Field, field_validator, model_validator
 
 from polkapix.config.base import DipoleContent, NonNegative, Nside, Seed, Settings
+from polkapix.config.beam import BeamMoments
 from polkapix.config.inputs import MapFile, Name, SolarVelocity
 from polkapix.config.noise import NoiseShape, OwnNoise
 from polkapix.errors import listing
@@ -124,11 +125,6 @@ class Lag(Settings):
 
     fraction: Annotated[float, Field(ge=-1, le=1)]
     time_constant_s: Annotated[float, Field(ge=1e-6, le=100)]
-
-
-class BeamMoments(Settings):
-    first: tuple[float, float, float]
-    second: list[tuple[float, float, float]] | None = None
 
 
 class PlateHarmonic(Settings):

@@ -177,8 +177,10 @@ class SimulatedRings:
         entries = size.entries(size.ring_nside)
         ranges = self._ranges(max(size.samples / _RANGE_SAMPLES, entries / _RANGE_ENTRIES))
         tasks: RingTasks = {}
+        stated = {d.name: dump(d)["beam_moments"] for d in self.config.detectors}
         for sky, horn in self.horns:
             common = ring_settings(self.config, half) | self._horn_settings([horn])
+            common["beam_moments"] = {d.name: stated[d.name] for d in horn}
             common["shared_flags"] = None
             if self.config.destriping.weights == "horn":
                 common["shared_flags"] = {d.name: self.config.horns[d.name] for d in horn}

@@ -2,25 +2,28 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from polkapix.kernels.compiled import kernel
 from polkapix.kernels.threads import ordered_map
 from polkapix.progress import progress
 from polkapix.rings.binning import Slots, bin_ring, find_slots, slot_directory
 from polkapix.rings.cuts.mend import Mend, cut_rings
 from polkapix.rings.horns import horn_groups
 from polkapix.rings.make import Half
+from polkapix.rings.places import unplaced
 from polkapix.rings.refine import RingSamples
 from polkapix.rings.rings import RING_ROW, Entries, Rings, concatenate, coupling_type, joined_tables
 from polkapix.rings.samples import Samples
-from polkapix.simulation.scan import Scan
+from polkapix.rings.sights import Sights, through_beam
+from polkapix.simulation.scan import Circle, Scan, block_vectors, phase_steps
 from polkapix.sphere.dipole import Motion
 from polkapix.sphere.frames import rotation
-from polkapix.sphere.pointing import Located
-from polkapix.timelines.detector import Detector
+from polkapix.sphere.pointing import BLOCK, Located
+from polkapix.timelines.detector import Detector, moments_of
 
 # A detector's signal and flags during one ring.
 Recording = tuple[np.ndarray, np.ndarray]
@@ -32,6 +35,7 @@ class Compression(NamedTuple):
     angles_deg: each detector's stated polarizer angle from the scan's direction.
     motion: the one that the rings' dipole terms come from.
     by_horn: whether the detectors of one horn share their dropped samples.
+    circle: gives a ring's, in that frame.
     """
 
     detectors: Sequence[Detector]
@@ -44,6 +48,8 @@ class Compression(NamedTuple):
     cut_spikes: bool = True
     by_horn: bool = False
     baseline_s: float = 0.0
+    subpixel: bool = False
+    circle: Callable[[int], Circle] | None = None
 
 
 def simulated_rings(
@@ -66,15 +72,19 @@ def simulated_rings(
             located = Located(*(values[part] for values in located))
         slots = find_slots(located.pixel, nside, slot_directory(nside))
         made: dict[int, Rings] = {}
+        times, sights = cache(lambda: scan.times(ring)[part]), None
+        if wanted.circle and (wanted.subpixel or any(d.beam_moments for d in wanted.detectors)):
+            circle = wanted.circle(ring).without_plate().from_sample(int(part.start or 0))
+            sights = Sights(partial(_vectors, circle, phase_steps(circle)), wanted.motion, times())
         for group in groups:
             binners = []
             for d in group:
                 signal, flag = (values[part] for values in recordings[d])
-                samples = Samples(
-                    slots.of_sample, signal, flag, located, wanted.motion.time.size > 0
-                )
+                moments = moments_of(wanted.detectors[d])
+                seen = through_beam(located, sights, moments) if sights else located
+                samples = Samples(slots.of_sample, signal, flag, seen, wanted.motion.time.size > 0)
                 own = wanted.detectors[d], turns[d], coupling, table, samples, slots
-                binners.append(_Binner(wanted, *own, cache(lambda: scan.times(ring)[part])))
+                binners.append(_Binner(wanted, *own, times, sights))
             cuts = wanted.cut_spikes, wanted.baseline_s, half is None
             made.update(zip(group, cut_rings(binners, *cuts), strict=True))
         return [made[d] for d in everyone]
@@ -95,6 +105,7 @@ class _Binner:
     recorded: Samples
     slots: Slots
     times: Callable[[], np.ndarray]
+    sights: Sights | None
 
     @property
     def spans(self) -> np.ndarray:
@@ -109,11 +120,29 @@ class _Binner:
         size = bin_ring(samples, self.slots, self.turn, True, table[0], entries, 0)
         nside, frame, unit = self.wanted.nside, self.wanted.frame, self.wanted.unit
         bounds, entries = np.array([0, size]), entries.take(slice(size))
-        return Rings(self.detector, nside, frame, samples.has_dipole, unit, table, bounds, entries)
+        rings = Rings(self.detector, nside, frame, samples.has_dipole, unit, table, bounds, entries)
+        return unplaced(rings) if self.wanted.subpixel else rings
 
     def samples(self, mend: Mend, ring: int) -> RingSamples:
         samples = mend.applied(self.recorded)
-        return RingSamples(samples, self.slots, self.times(), np.empty((0, 0)), complex(self.turn))
+        known = samples, self.slots, self.times(), np.empty((0, 0)), complex(self.turn)
+        return RingSamples(*known, self.sights)
+
+
+def _vectors(circle: Circle, steps: np.ndarray, part: slice) -> np.ndarray:
+    _fill_vectors(circle, steps, part.start, vectors := np.empty((6, part.stop - part.start)))
+    return vectors
+
+
+@kernel
+def _fill_vectors(circle: Circle, steps: np.ndarray, first: int, vectors: np.ndarray) -> None:
+    block = np.empty((6, BLOCK))
+    for start in range(0, vectors.shape[1], BLOCK):
+        block_vectors(circle, steps, first + start, block)
+        for k in range(6):
+            row, own = vectors[k, start : start + BLOCK], block[k]
+            for i in range(row.size):
+                row[i] = own[i]
 
 
 def _ring_table(scan: Scan, frame: str) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -117,10 +117,13 @@ class Horn:
         cut_spikes: bool = True,
         horns: Mapping[str, str] | None = None,
         baseline_s: float | None = None,
+        subpixel: bool = False,
+        beam_moments: Mapping[str, Any] | None = None,
     ) -> list[Rings]:
         """Each detector's rings, with no timeline kept.
 
         horns: by detector, a name that those share which are to share their dropped samples.
+        beam_moments: by detector, the stated ones, which the rings' dipole terms follow.
         """
         finest = max(nside, self.sky.nside) if frame == self.sky.frame else self.sky.nside
         motion = self._motion_in(frame, self._stated_dipole)
@@ -137,7 +140,8 @@ class Horn:
 
         named = [
             Detector(
-                d.name, d.efficiency, None, None, self.frequency_ghz, (horns or {}).get(d.name)
+                *(d.name, d.efficiency, None, None, self.frequency_ghz, (horns or {}).get(d.name)),
+                beam_moments=(beam_moments or {}).get(d.name),
             )
             for d in self.detectors
         ]
@@ -153,6 +157,8 @@ class Horn:
             cut_spikes,
             bool(horns),
             baseline_s or 0.0,
+            subpixel,
+            partial(self._circle, frame=frame),
         )
         return simulated_rings(self.scan, rings, observe, wanted)
 

@@ -8,6 +8,7 @@ def main(job: Job) -> None:
     (horn,), settings = horns_of(job), job.settings
     pixels = settings["nside"], settings["frame"], half_of(job)
     cuts = {"cut_spikes": settings["cut_spikes"], "horns": settings["shared_flags"]}
+    cuts |= {key: settings[key] for key in ("subpixel", "beam_moments")}
     rings = horn.rings(
         range(*settings["range"]), *pixels, **cuts, baseline_s=settings["baseline_s"]
     )
