@@ -70,7 +70,7 @@ def write_solution(folder: Path, solution: Solution, diagnostics: Diagnostics) -
         fits.write(columns, units=units, extname="OFFSETS", header=version_cards())
     if gains.covariance is not None:
         _write_matrix(folder / "gain_covariance.fits", gains.covariance, labels, {})
-    if solution.fitted_templates:
+    if solution.templates:
         _write_templates(folder, solution)
 
 

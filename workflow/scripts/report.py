@@ -50,7 +50,7 @@ def main(job: Job) -> None:
     ]
     if inputs["noise"]:
         sections.append(noise_section(noise_in(inputs["noise"])))
-    if solution.fitted_templates:
+    if solution.templates:
         removed = read_archive(inputs["solution"] / "removed.arrays")
         sections.append(templates_section(solution, removed, _true_amplitudes(job, solution)))
     if inputs["solar_dipole"]:
