@@ -70,6 +70,11 @@ def template_settings(
     )
     maps = {}
     for template, array in zip(parsed, arrays, strict=True):
+        if early := template.model_fields_set & {"harmonics", "window_s"}:
+            raise PolkapixError(
+                f"templates: {template.label}: {min(early)} acts on the samples: give it in "
+                "make_rings(..., plate={...})"
+            )
         if template.kind != "sky":
             continue
         with prefixed(f"templates: {template.label}"):

@@ -2,13 +2,16 @@
 
 from functools import reduce
 from operator import or_
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from polkapix.config.base import Positive, Settings, keyword
 from polkapix.config.inputs import MapFile, Name
 from polkapix.config.noise import NoiseShape, Prior
+from polkapix.errors import prefixed
+from polkapix.rings.rings import PLATE_HARMONICS
+from polkapix.sphere.zodiacal import COMPONENTS, require_zodipy
 
 TemplateName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,39}$")]
 
@@ -22,6 +25,11 @@ class _Template(Settings):
     @property
     def label(self) -> str:
         return self.name or self.kind
+
+    @property
+    def columns(self) -> int:
+        """Its amplitudes in each detector."""
+        return 2 if self.kind in ("pointing", "ellipticity") else 1
 
 
 class SkyTemplateSettings(_Template):
@@ -45,10 +53,54 @@ class LagSettings(_Template):
             raise ValueError("time_constants_s: a time constant is listed twice")
         return self
 
+    @property
+    def columns(self) -> int:
+        return len(self.time_constants_s)
+
 
 class TimelineTemplateSettings(_Template):
     column: Name
     amplitude: float | None = None
+
+
+class NonlinearitySettings(_Template):
+    about: Literal["zero", "mean"] = "zero"
+
+
+class ZodiacalSettings(_Template):
+    components: Annotated[
+        list[Literal["cloud", "bands", "band1", "band2", "band3"]], Field(min_length=1)
+    ] = Field(default_factory=lambda: ["cloud", "bands"])  # type: ignore[arg-type]
+    observer: Literal["velocity", "dates"] = "velocity"
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        single = [own for name in self.components for own in COMPONENTS[name]]
+        if len(set(single)) < len(single):
+            raise ValueError("components: one is listed twice, or also as one of the bands")
+        return self
+
+    @property
+    def columns(self) -> int:
+        return len(self.components)
+
+
+class PlateSettings(_Template):
+    harmonics: list[Annotated[int, Field(ge=1, le=PLATE_HARMONICS)]] = Field(
+        default_factory=lambda: [1, 2, 3, 4]
+    )
+    window_s: Positive = 21600.0
+    nodes: Annotated[int, Field(ge=1, le=32)] = 2
+
+    @property
+    def columns(self) -> int:
+        return 2 * self.nodes
+
+
+def plate_fit(templates: "list[TemplateSettings]") -> dict[str, Any] | None:
+    """What ring-making needs to know of them."""
+    plates = (each for each in templates if isinstance(each, PlateSettings))
+    return next((each.model_dump(include={"harmonics", "window_s"}) for each in plates), None)
 
 
 def _spelt_out(given: Any) -> Any:
@@ -76,9 +128,9 @@ SETTINGS_OF = {
     "pointing": PlainSettings,
     "beam_width": PlainSettings,
     "ellipticity": PlainSettings,
-    "nonlinearity": PlainSettings,
-    "zodiacal": PlainSettings,
-    "plate": PlainSettings,
+    "nonlinearity": NonlinearitySettings,
+    "zodiacal": ZodiacalSettings,
+    "plate": PlateSettings,
 }
 
 
@@ -88,7 +140,15 @@ def any_template() -> Any:
 
 
 if TYPE_CHECKING:
-    TemplateSettings = SkyTemplateSettings | PlainSettings | LagSettings | TimelineTemplateSettings
+    TemplateSettings = (
+        SkyTemplateSettings
+        | PlainSettings
+        | LagSettings
+        | TimelineTemplateSettings
+        | NonlinearitySettings
+        | ZodiacalSettings
+        | PlateSettings
+    )
 else:
     TemplateSettings = any_template()
 
@@ -101,6 +161,12 @@ def check_templates(
             "templates: lag filters the circle that a ring repeats, and does not go with "
             "baseline_s: leave one out, or take the time constants out of the timelines"
         )
+    kinds = [template.kind for template in templates]
+    if kinds.count("plate") > 1:
+        raise ValueError("templates: give one of the kind plate, with all its harmonics")
+    if "zodiacal" in kinds:
+        with prefixed("templates"):
+            require_zodipy()
     labels = [template.label for template in templates]
     if twice := [label for label in labels if labels.count(label) > 1]:
         raise ValueError(f"templates: two go by the name {twice[0]}: give each a name of its own")

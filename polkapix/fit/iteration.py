@@ -11,6 +11,7 @@ from polkapix.fit.offsets import Destriper, Estimate, Offsets
 from polkapix.fit.per_detector import fit_per_detector, signal_inside
 from polkapix.model.gains import Gains
 from polkapix.model.spectrum import NoiseSpectrum
+from polkapix.model.templates.plate import taken_by_ring
 from polkapix.model.terms import FittedTemplate, Instrument
 from polkapix.progress import progress
 from polkapix.rings.ringset import RingList
@@ -82,8 +83,11 @@ class Solution:
 
     @property
     def templates(self) -> dict[str, FittedTemplate]:
-        """Those that were asked for, by name."""
-        return {f.name: f for f in self.fitted_templates if not f.template.is_sky}
+        """Those that were asked for, by name, and what ring-making took out of a plate."""
+        asked = [f for f in self.fitted_templates if not f.template.is_sky]
+        if taken := taken_by_ring(self.ring_list, self.gains):
+            asked.append(FittedTemplate(*taken))
+        return {f.name: f for f in asked}
 
     @property
     def instrument(self) -> Instrument:

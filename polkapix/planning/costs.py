@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from polkapix.config.schema import Config
-from polkapix.config.templates import is_fitted
+from polkapix.config.templates import is_fitted, plate_fit
 from polkapix.limits import MOST_EXACT_DETECTORS, MOST_IN_LANES
 from polkapix.planning.tasks import Cost
 from polkapix.rings.stretches import Pace
@@ -62,9 +62,9 @@ class Terms(NamedTuple):
     @classmethod
     def of(cls, config: Config) -> "Terms":
         fitted = filter(is_fitted, config.templates)
-        columns = sum(len(getattr(each, "time_constants_s", [0])) for each in fitted)
-        columns += sum(each.kind in ("pointing", "ellipticity") for each in config.templates)
+        columns = sum(each.columns for each in fitted)
         carried = len(config.sky_templates) + len(config.timeline_columns)
+        carried += 2 * bool(plate_fit(config.templates))
         if config.rings.subpixel:
             columns, carried = max(columns, 1), carried + len(PLACES)
         iterated = bool(columns) or config.calibration.method != "none"

@@ -132,7 +132,8 @@ class Plan:
             "destriping": sky | solver,
             "calibration": sky | limits | {"method": "joint" if self.calibrated else "none"},
             # These keep the rings the run's own.
-            "templates": [t | {"amplitude": 0} for t in self.templates if t["kind"] == "timeline"],
+            "templates": [t | {"amplitude": 0} for t in self.templates if t["kind"] == "timeline"]
+            + [t | {"nodes": 1} for t in self.templates if t["kind"] == "plate"],
             "maps": {"nside": nside, "polarization": polarization},
             "cluster": dump(self.config.cluster),
         }

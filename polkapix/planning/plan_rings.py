@@ -11,6 +11,7 @@ from typing import Any
 from polkapix.config.inputs import MapFile
 from polkapix.config.schema import Config, DetectorSettings
 from polkapix.config.simulation import MEAN_RING_S, Faults, SimulatedDetector, SimulationSettings
+from polkapix.config.templates import plate_fit
 from polkapix.planning import costs, optics_costs
 from polkapix.planning.batching import batched
 from polkapix.planning.checked_inputs import Source
@@ -146,7 +147,8 @@ def made_together(config: Config) -> list[list[DetectorSettings]]:
 def ring_settings(config: Config, half: int | None) -> dict[str, Any]:
     solar = None if config.dipole == "none" else config.solar_velocity
     short = dump(config.destriping, include={"baseline_s"})
-    return dump(config.rings) | short | {"solar_dipole": solar, "half": half}
+    plate = plate_fit(config.templates)
+    return dump(config.rings) | short | {"solar_dipole": solar, "half": half, "plate": plate}
 
 
 class SimulatedRings:

@@ -19,7 +19,7 @@ def removed_maps(sky: SkyModel, solution: Solution) -> dict[str, np.ndarray]:
     weight = gains.weight(entries.nside) * np.isfinite(solution.offsets.value)
     # With no gain, the model leaves nothing of the signal but the term's negative.
     silent = replace(gains, value=np.full(gains.value.shape, np.nan))
-    for fitted in solution.templates.values():
+    for fitted in (f for f in solution.fitted_templates if not f.template.is_sky):
         alone = replace(solution.instrument, gains=silent, templates=(fitted,))
         values = Model(entries.ring_list, alone, dipole=NO_DIPOLE).remainder(entries)
         iqu = -current_sky(entries.pixel_moments(weight, values), sky.qu_nside, smooth_nside=1).iqu

@@ -16,6 +16,7 @@ from polkapix.rings.batches import batches_of
 from polkapix.rings.cuts.mend import cut_rings
 from polkapix.rings.horns import horn_groups, in_step
 from polkapix.rings.joins import whole_rings
+from polkapix.rings.plate import PlateFit, put_back, without_plate
 from polkapix.rings.rings import Rings, concatenate
 from polkapix.rings.stretches import checked_baseline
 from polkapix.sphere.dipole import Motion
@@ -69,6 +70,7 @@ def make_rings(
     cut_spikes: bool = True,
     baseline_s: float | None = None,
     subpixel: bool = False,
+    plate: bool | Mapping[str, Any] | None = None,
 ) -> Rings: ...
 @overload
 def make_rings(
@@ -82,6 +84,7 @@ def make_rings(
     cut_spikes: bool = True,
     baseline_s: float | None = None,
     subpixel: bool = False,
+    plate: bool | Mapping[str, Any] | None = None,
 ) -> list[Rings]: ...
 def make_rings(
     timeline: Any,
@@ -94,6 +97,7 @@ def make_rings(
     cut_spikes: bool = True,
     baseline_s: float | None = None,
     subpixel: bool = False,
+    plate: bool | Mapping[str, Any] | None = None,
 ) -> Rings | list[Rings]:
     """Compress a timeline, or its chunks in time order, to one entry per ring and pixel.
 
@@ -111,6 +115,8 @@ def make_rings(
         timeline then needs no ring numbers.
     subpixel: whether entries keep where in their pixels their samples lay. The fit then removes
         the sky's variation inside the pixels, and can take the templates of the beam.
+    plate: True takes out a half-wave plate's own signal, as the template `plate` needs. It may also
+        give that template's `harmonics` and `window_s`.
     """
     alone = isinstance(detector, Detector)
     detectors = [detector] if isinstance(detector, Detector) else list(detector)
@@ -130,6 +136,7 @@ def make_rings(
             cut_spikes=cut_spikes,
             baseline_s=baseline_s,
             subpixel=subpixel,
+            plate=plate,
         )
         if not together:
             name = detectors[horn[0]].name
@@ -167,12 +174,13 @@ def rings_of_horn(
     cut_spikes: bool = True,
     baseline_s: float | None = None,
     subpixel: bool = False,
+    plate: bool | Mapping[str, Any] | None = None,
 ) -> list[Rings]:
     """Each detector's rings from its chunks, with no sample that any of them drops.
 
     The list is empty if no sample is in a ring.
     """
-    nside, length = checked_nside(nside), checked_baseline(baseline_s)
+    nside, length, fit = checked_nside(nside), checked_baseline(baseline_s), PlateFit.of(plate)
 
     def binner(detector: Detector, timeline: Timeline, spans: np.ndarray) -> BatchBinner:
         time, velocity = timeline.time[spans[0, 0] : spans[-1, 1]], timeline.velocity
@@ -185,6 +193,7 @@ def rings_of_horn(
         )
         table = ring_rows(timeline, spans)
         spans = half.of(table, timeline.time, spans) if half else spans
+        timeline, spans = without_plate(timeline, spans, table, fit)
         jumps = half.jumps.get(detector.name) if half else None
         return BatchBinner(
             timeline, detector, table, spans, nside, target, motion, length > 0, jumps, subpixel
@@ -193,7 +202,7 @@ def rings_of_horn(
     def compress(batches: Sequence[tuple[Timeline, np.ndarray]]) -> list[Rings]:
         pairs = zip(detectors, batches, strict=True)
         binners = [binner(detector, *batch) for detector, batch in pairs]
-        return cut_rings(binners, cut_spikes, length, seek_jumps=half is None)
+        return list(map(put_back, cut_rings(binners, cut_spikes, length, half is None)))
 
     def batches() -> Iterator[Sequence[tuple[Timeline, np.ndarray]]]:
         for stretch in in_step(chunks, detectors):

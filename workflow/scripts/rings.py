@@ -27,6 +27,7 @@ def main(job: Job) -> None:
             "cut_spikes": settings["cut_spikes"],
             "baseline_s": settings["baseline_s"],
             "subpixel": settings["subpixel"],
+            "plate": settings["plate"],
         }
         made = rings_of_horn(timelines, detectors, *pixels, **options)
     write_rings(job.output, made)
