@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 from polkapix.checks.plate import LOST
 
+OPTICAL = ("pointing", "beam_moments", "beam_width", "ellipticity", "zodiacal", "nonlinearity")
 # A fault that one of these finds may raise any later one too.
 _CAUSES_FIRST = (
-    *("orbit", "solar_dipole", "orbit_fit", "gain_drift", "steady_angle", "polarizers", "scan"),
-    *("pixel_size", "chi_square_sky", "chi_square_rings", "noise_model", "shared_noise"),
-    *("baselines", "chi_square_detectors"),
+    *("plate", "orbit", "solar_dipole", *OPTICAL, "orbit_fit", "gain_drift", "steady_angle"),
+    *("polarizers", "scan", "pixel_size", "chi_square_sky", "chi_square_rings", "noise_model"),
+    *("shared_noise", "baselines", "chi_square_detectors"),
 )
 
 

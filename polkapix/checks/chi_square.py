@@ -12,6 +12,7 @@ from polkapix.fit.iteration import Solution
 from polkapix.fit.offsets import Destriper
 from polkapix.fit.residuals import Residuals
 from polkapix.model.gains import Gains
+from polkapix.rings.rings import PLACES
 from polkapix.sphere.frames import rotation
 from polkapix.sphere.pixels import nested_shift, pixel_centres
 from polkapix.weights.loudness import is_noiseless
@@ -148,11 +149,18 @@ def check_pixel_size(residuals: Residuals) -> Check:
         return Check.ok(
             name, f"The sky's structure inside pixels of nside {nside} is below the noise."
         )
+    cure = (
+        "Raise rings.nside, destriping.nside and calibration.nside, and lower maps.nside alone for "
+        "a coarse map."
+    )
+    if PLACES[0] not in residuals.entries.column_names:
+        cure = (
+            f"Set rings.subpixel: true, if the pixels are smaller than the beam. Else r{cure[1:]}"
+        )
     message = (
         f"The sky has structure inside the pixels of nside {nside}, with {share:.2g} times the "
-        "variance of the noise. It is taken for noise, so it adds to the errors of the gains and "
-        "the map, and can inflate a measured sigma. Raise rings.nside, destriping.nside and "
-        "calibration.nside, and lower maps.nside alone for a coarse map."
+        "variance of the noise. It adds to the errors of the gains and the map, and can inflate a "
+        f"measured sigma. {cure}"
     )
     return Check.warning(name, message)
 

@@ -1,11 +1,14 @@
 """Checks on the dipoles: the solar against the orbital, the orbit, drifting gains, and lags."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from polkapix.checks.check import Check, Suspect
 from polkapix.checks.ring_dipoles import RingDipoles
 from polkapix.checks.slopes import slope, slopes_by_detector
 from polkapix.errors import listing
+from polkapix.fit.iteration import Solution
 from polkapix.fit.residuals import Residuals
 from polkapix.model.circles import is_circle, spin_frequency
 from polkapix.model.gains import Gains
@@ -22,6 +25,9 @@ _PLAUSIBLE_KM_S, _MOST_OUT_OF_ECLIPTIC = (20.0, 40.0), 0.12
 _LEAST_TURN_RAD, _LEAST_PHASE_RAD, _LEAST_DRIFT = 3e-4, 3e-5, 1e-4
 _LEAST_MISMATCH, _MOST_POLARIZATION_BIAS = 3e-4, 5e-3
 MAY_DRIFT = "If they are right, the gains drift: raise calibration.gain_steps."
+TRIAL_LAG = "trial lag"
+# A detector is named if its lag is this share of the largest.
+_LEAST_LAG_SHARE = 0.3
 _DRIFT_SIGMAS, _FEWEST_RUN_RINGS = 6.0, 8
 
 
@@ -207,8 +213,8 @@ def _largest_drift(along: np.ndarray, norm: np.ndarray) -> tuple[float, float]:
     return largest, explained
 
 
-def check_lag(ring_list: RingList, dipoles: RingDipoles, is_fitted: bool) -> Suspect:
-    """A lag turns the dipole about the spin axis, against the motion."""
+def check_lag(ring_list: RingList, dipoles: RingDipoles, fitted: Collection[str]) -> Suspect:
+    """A lag turns the dipole about the spin axis, against the motion. `fitted` has kinds."""
     table = ring_list.table
     known = is_circle(ring_list) & (table["sense_unknown"] == 0)
     if not known.any():
@@ -218,21 +224,36 @@ def check_lag(ring_list: RingList, dipoles: RingDipoles, is_fitted: bool) -> Sus
     turned = np.cross(table["axis"], dipoles.solar + dipoles.orbital) * known[:, None]
     products = dipoles.products(turned)
     each, common = slopes_by_detector(ring_list, *products), slope(ring_list, *products)
-    late = [
-        name for name, s in zip(ring_list.names, each, strict=True) if s.beyond(_LEAST_PHASE_RAD)
-    ]
-    if not (late or common.beyond(_LEAST_PHASE_RAD)):
+    if not any(s.beyond(_LEAST_PHASE_RAD) for s in (*each, common)):
         return Suspect(Check.ok("lag", "The dipole is in phase with the pointing."))
-    phase = max((s.value for s in each), key=abs)
+    # The map passes a lag on to the others' residuals, so these cannot say whose it is.
+    check = _lag_warning(ring_list, "some detectors", max((s.value for s in each), key=abs), fitted)
+    return Suspect(check, sum(s.explained for s in each))
+
+
+def check_fitted_lag(solution: Solution, trial: Solution) -> Check:
+    """The same warning, for the detectors in which a lag that was fitted on trial is large."""
+    ring_list, lag = solution.ring_list, trial.templates[TRIAL_LAG]
+    turns = 2 * np.pi * np.median(spin_frequency(ring_list)) * np.array(lag.template.parts)
+    phases = np.nan_to_num(lag.amplitude) @ (turns / (1 + turns**2))
+    largest = max(phases, key=abs)
+    late = np.array(ring_list.names)[np.abs(phases) >= _LEAST_LAG_SHARE * abs(largest)]
+    kinds = {each.settings["kind"] for each in solution.fitted_templates}
+    return _lag_warning(ring_list, listing(late, 6), largest, kinds)
+
+
+def _lag_warning(ring_list: RingList, whose: str, phase: float, fitted: Collection[str]) -> Check:
     delay_ms = 1e3 * phase / (2 * np.pi * np.median(spin_frequency(ring_list)))
-    cure = (
-        "give the lag template other time constants"
-        if is_fitted
-        else "add {kind: lag} to templates"
-    )
+    cure = "add {kind: lag} to templates"
+    if "lag" in fitted:
+        cure = "give the lag template other time constants"
+    elif ring_list.baseline_s:
+        cure = "take it out of the timelines"
+    shift = "a shift along the scan (add {kind: pointing}), " * ("pointing" not in fitted)
     message = (
-        f"The dipole of {listing(late) or 'the detectors'} is {'late' if phase > 0 else 'early'} "
-        f"by {abs(delay_ms):.2g} ms or more, which biases the gains. If a slow time constant does "
-        f"this, {cure}. Otherwise check the signal's times against the pointing's."
+        f"The dipole of {whose} is {'late' if phase > 0 else 'early'}, by about "
+        f"{abs(delay_ms):.2g} ms, which biases the gains. If a slow time constant does this, "
+        f"{cure}. These look alike: {shift}sidelobes (check beam_moments), and signal times that "
+        "are off against the pointing's."
     )
-    return Suspect(Check.warning("lag", message), sum(s.explained for s in each))
+    return Check.warning("lag", message)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from polkapix.checks import chi_square, dipoles, inventory
 from polkapix.checks.check import Check
+from polkapix.checks.optics import check_plate
 from polkapix.checks.suitability import check_scan
 from polkapix.checks.suspects import Evidence, judge_suspects
 from polkapix.fit.diagnostics import Diagnostics, correlated_error, outliers
@@ -36,8 +37,12 @@ def examine(
             dipoles.check_orbit(evidence.dipoles, entries.frame),
             dipoles.check_solar_dipole(evidence.residuals, evidence.dipoles, solution.gains),
         ]
-    judged, evidence = judge_suspects(evidence, method, next((c for c in gross if c.failed), None))
-    drift = next((c for c in judged if c.failed and c.name == "gain_drift"), None)
+    plate = check_plate(solution)
+    known_fault = plate or next((c for c in gross if c.failed), None)
+    judged, evidence = judge_suspects(evidence, method, known_fault)
+    if plate:
+        judged = [plate, *(c.hidden_by(plate) for c in judged if c.name != plate.name)]
+    drift = next((c for c in judged if c.failed and c.name in ("gain_drift", "nonlinearity")), None)
     residuals = evidence.residuals
     pixels = chi_square.check_pixel_size(residuals)
     checks = [

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from polkapix.checks import dipoles
-from polkapix.checks.check import Check, Suspect
+from polkapix.checks.check import OPTICAL, Check, Suspect
 from polkapix.checks.chi_square import check_sky_parts
+from polkapix.checks.optics import optical_suspects
 from polkapix.checks.ring_dipoles import RingDipoles
 from polkapix.checks.sky_terms import SkyTerms
 from polkapix.checks.swaps import check_swaps
@@ -23,7 +24,7 @@ from polkapix.fit.residuals import Residuals
 
 # The templates that stand in for each fault, in the order of trial.
 _TRIALS: dict[str, list[dict[str, Any]]] = {
-    "lag": [{"kind": "lag", "name": "trial lag", "time_constants_s": [0.7, 2.5]}],
+    "lag": [{"kind": "lag", "name": dipoles.TRIAL_LAG, "time_constants_s": [0.7, 2.5]}],
     "bandpass": [{"kind": "brightness"}],
 }
 _TRIAL_STEPS, _TRIAL_TOLERANCE = 2, 1e-7
@@ -62,6 +63,7 @@ class Evidence:
 
     def suspects(self, method: str) -> dict[str, Suspect]:
         entries = self.destriper.sky.entries
+        kinds = {each.settings["kind"] for each in self.solution.fitted_templates}
         known = {
             kind: max(np.fmax.reduce(f.error, axis=None) for f in fitted)
             for kind in ("sky", "angle", "efficiency", "lag")
@@ -74,8 +76,9 @@ class Evidence:
                 dipoles.check_orbit_fits(ring_list, vectors, entries.frame),
                 dipoles.check_drift(ring_list, vectors, self.solution.gains, method),
                 dipoles.check_gains_agree(ring_list, vectors, method),
-                dipoles.check_lag(ring_list, vectors, "lag" in known),
+                dipoles.check_lag(ring_list, vectors, kinds),
             ]
+        found += optical_suspects(self.residuals, self.solution)
         return {suspect.check.name: suspect for suspect in found}
 
     def swap(self, suspects: dict[str, Suspect]) -> Check | None:
@@ -138,6 +141,8 @@ def judge_suspects(
     while known_fault is None and (fault := _next_trial(suspects, judged)):
         judged[fault] = suspects[fault].check
         if trial := evidence.on_trial(_TRIALS[fault], free_gains):
+            if fault == "lag":
+                judged[fault] = dipoles.check_fitted_lag(evidence.solution, trial.solution)
             before, evidence, suspects = suspects, trial, trial.suspects(method)
             for name, suspect in suspects.items():
                 if name not in judged and 0 < suspect.explained < _TRACE * before[name].explained:
@@ -154,5 +159,7 @@ def judge_suspects(
 
 def _next_trial(suspects: dict[str, Suspect], judged: dict[str, Check]) -> str | None:
     found = {name: s.explained for name, s in suspects.items() if name not in judged}
+    if max(found, key=found.__getitem__, default=None) in (*OPTICAL, "plate"):
+        return None
     least = _TRACE * max(found.values(), default=0)
     return next((name for name in _TRIALS if found.get(name, 0) > least), None)

@@ -14,6 +14,7 @@ from polkapix.model.spectrum import NoiseSpectrum
 from polkapix.model.templates.plate import taken_by_ring
 from polkapix.model.terms import FittedTemplate, Instrument
 from polkapix.progress import progress
+from polkapix.rings.plate import blaming_plate
 from polkapix.rings.ringset import RingList
 from polkapix.sphere.resample import nside_of
 
@@ -109,7 +110,8 @@ class Calibration:
     def step(self, current: Instrument, offsets: Offsets) -> Estimate:
         if self.method != "per_detector":
             free_gains = self.method == "joint"
-            return fit_joint(self.destriper, self.calibrator, current, offsets, free_gains)
+            with blaming_plate(self.destriper.sky.entries.ring_list):
+                return fit_joint(self.destriper, self.calibrator, current, offsets, free_gains)
         sky, current = self.destriper.sky, with_sky_inside(self.destriper, current, offsets)
         inside = signal_inside(sky, current)
         gains = fit_per_detector(sky, self.calibrator, current.gains, offsets, inside)
@@ -120,7 +122,8 @@ class Calibration:
         """They can cost more than a step, so the joint fit finds them only once it has ended."""
         if self.method == "per_detector":
             return last
-        return self.joint.with_errors(self.joint.start(last, offsets))
+        with blaming_plate(self.destriper.sky.entries.ring_list):
+            return self.joint.with_errors(self.joint.start(last, offsets))
 
 
 def destripe_once(destriper: Destriper, instrument: Instrument) -> Solution:

@@ -1,5 +1,7 @@
 """Where in its orbit the satellite was during each ring."""
 
+from functools import cache
+
 import numpy as np
 
 from polkapix.errors import PolkapixError
@@ -66,6 +68,12 @@ def _middles(ring_list: RingList) -> np.ndarray:
 
 def _on_orbit(time: np.ndarray, which: int) -> np.ndarray:
     """One of `l2_orbit`'s vectors, from one year of it, which the others repeat closely enough."""
-    nodes = np.linspace(0, YEAR_S, 184)
-    each = l2_orbit(nodes)[which].T
+    nodes, vectors = _one_year()
+    each = vectors[which].T
     return np.stack([np.interp(time % YEAR_S, nodes, values) for values in each], axis=-1)
+
+
+@cache
+def _one_year() -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+    nodes = np.linspace(0, YEAR_S, 123)
+    return nodes, l2_orbit(nodes)

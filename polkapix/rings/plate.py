@@ -8,15 +8,17 @@ The polarized sky lies at k = 4, where no window can tell it from the plate. So 
 put back into the entries, which carry cos 4h and sin 4h for the template `plate`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from polkapix.errors import PolkapixError
+from polkapix.errors import PolkapixError, listing
 from polkapix.rings.rings import PLATE_HARMONICS, Rings
+from polkapix.rings.ringset import RingList
 from polkapix.timelines.timeline import Timeline
 
 SKY_HARMONIC = 4
@@ -29,6 +31,8 @@ _FEWEST_TURNS, _FEWEST_SAMPLES = 6, 32
 _PROBED_RINGS, _PROBED_SAMPLES, _LONGEST_WINDOW = 4, 512, 1 << 17
 _OUTLIER, _MOST_ROUNDS, _SIGNIFICANT = 6.0, 5, 4.0
 _STUCK_SAMPLES = 8
+# A harmonic that was left in must pass so many errors, and this share of the noise.
+_STEADY, _LEAST_LEFT = 8.0, 0.2
 
 
 @dataclass(frozen=True)
@@ -131,6 +135,40 @@ def put_back(rings: Rings) -> Rings:
     columns = dict(rings.columns)
     entries = rings.entries._replace(signal=rings.entries.signal + columns.pop(_PUT_BACK))
     return replace(rings, entries=entries, columns=columns)
+
+
+def plate_left_in(ring_list: RingList) -> str | None:
+    """What to say if the probed rings agree on a harmonic that the sky cannot give."""
+    table, found = ring_list.table, {}
+    probed = (table["plate_state"] == MEASURED) & (table["hits"] > 0)
+    for d in np.unique(ring_list.detector[probed]):
+        own = table[probed & (ring_list.detector == d)]
+        if (count := own.size) < 3:
+            continue
+        amplitudes = own["plate"][:, : SKY_HARMONIC - 1].astype(float)
+        sizes = np.linalg.norm(amplitudes.mean(axis=0), axis=1)
+        error = np.sqrt(amplitudes.var(axis=0, ddof=1).mean() / count)
+        noise = np.sqrt(np.median(own["scatter"][:, 0]))
+        if sizes.max() > max(_STEADY * error, _LEAST_LEFT * noise):
+            found[ring_list.names[d]] = 1 + int(sizes.argmax())
+    if not found:
+        return None
+    return (
+        f"The signal of {listing(found)} has a steady part at {max(found.values())} times the "
+        "plate's angle, which is taken for noise and for sky. A plate's own emission does this: "
+        "add {kind: plate} to templates, and in Python give make_rings plate=True"
+    )
+
+
+@contextmanager
+def blaming_plate(ring_list: RingList) -> Iterator[None]:
+    """A plate's signal can drown all else, and is then the cause of whatever fails."""
+    try:
+        yield
+    except PolkapixError as error:
+        if (cause := plate_left_in(ring_list)) is None:
+            raise
+        raise PolkapixError(f"{cause}. As it is, {str(error).partition(': use ')[0]}") from None
 
 
 def _probe(angle: np.ndarray, signal: np.ndarray, flag: np.ndarray, row: np.void) -> None:

@@ -14,7 +14,7 @@ from polkapix.sphere.solar import T_CMB
 # Which of a model's components each name stands for.
 COMPONENTS = {"cloud": [0], "bands": [1, 2, 3], "band1": [1], "band2": [2], "band3": [3]}
 # A table's nodes: in the observer's longitude, in that of the sight from it, and in latitude.
-SEASONS, LONGITUDES, LATITUDES = 20, 48, 101
+_NODES = 20, 48, 101
 # The nodes are even in asinh(latitude / this), so that they resolve the bands.
 CROWDING_RAD = 0.25
 # In the microwaves, a component has the same shape at every frequency.
@@ -54,33 +54,40 @@ def reference_levels(frequency_ghz: float, model: str = "planck18") -> dict[str,
 
 
 def zodiacal_table(components: list[str]) -> np.ndarray:
-    """(SEASONS, LONGITUDES, LATITUDES, components), each over its `reference_levels`.
+    """(seasons, longitudes, latitudes, components), each over its `reference_levels`.
 
-    Season i has the observer at i / SEASONS of a turn. Longitude j is (j + ½) / LONGITUDES of a
-    turn from the observer's.
+    Season i of n has the observer at i / n of a turn. Longitude j of n is (j + ½) / n of a turn
+    from the observer's.
     """
     table, levels = _whole_table()
     parts = [table[COMPONENTS[name]].sum(axis=0) / levels[name] for name in components]
     return np.stack(parts, axis=-1).astype(np.float32)
 
 
+def table_nodes(seasons: int, longitudes: int, latitudes: int) -> tuple[np.ndarray, ...]:
+    """By season: the time, the observer's position, and all the directions from there."""
+    reach = np.arcsinh(np.pi / 2 / CROWDING_RAD)
+    latitude = CROWDING_RAD * np.sinh(np.linspace(-reach, reach, latitudes)) * (1 - 1e-6)
+    ahead = 2 * np.pi * (np.arange(longitudes) + 0.5) / longitudes
+    ahead, latitude = (each.ravel() for each in np.meshgrid(ahead, latitude, indexing="ij"))
+    times, own = _seasons(seasons)
+    return times, l2_position(times), np.array([_unit_vectors(at + ahead, latitude) for at in own])
+
+
 @cache
 def _whole_table() -> tuple[np.ndarray, dict[str, float]]:
-    reach = np.arcsinh(np.pi / 2 / CROWDING_RAD)
-    latitude = CROWDING_RAD * np.sinh(np.linspace(-reach, reach, LATITUDES)) * (1 - 1e-6)
-    ahead = 2 * np.pi * (np.arange(LONGITUDES) + 0.5) / LONGITUDES
-    ahead, latitude = (each.ravel() for each in np.meshgrid(ahead, latitude, indexing="ij"))
+    times, _, sights = table_nodes(*_NODES)
     seasons = [
-        _by_component(time, _unit_vectors(own + ahead, latitude), _TABLE_GHZ, _TABLE_MODEL)
-        for time, own in zip(*_seasons(SEASONS), strict=True)
+        _by_component(time, sight, _TABLE_GHZ, _TABLE_MODEL)
+        for time, sight in zip(times, sights, strict=True)
     ]
-    table = np.stack(seasons, axis=1).reshape(-1, SEASONS, LONGITUDES, LATITUDES)
+    table = np.stack(seasons, axis=1).reshape(-1, *_NODES)
     return table, reference_levels(_TABLE_GHZ, _TABLE_MODEL)
 
 
 def _seasons(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Times at which L2 has evenly spaced longitudes, from 0 on, and those longitudes."""
-    time = np.linspace(0, 2 * YEAR_S, 148)
+    time = np.linspace(0, 2 * YEAR_S, 74)
     x, y, _ = l2_position(time).T
     longitude = 2 * np.pi * np.arange(count) / count
     return np.interp(longitude + 2 * np.pi, np.unwrap(np.arctan2(y, x)), time), longitude
