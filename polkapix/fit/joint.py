@@ -182,9 +182,11 @@ class JointSystem:
         column_rms = np.sqrt(self.own.power / np.maximum(weights, 1e-300))
         change = np.abs(of_amplitudes)
         change[unknowns.amplitudes] *= column_rms[unknowns.amplitudes] / _TYPICAL_SIGNAL_K
+        # The sky's own term counts only if it is all that is fitted.
+        wanted = change[unknowns.wanted] if fitted[unknowns.wanted].any() else change
         return replace(
             unknowns.stepped(of_amplitudes),
-            change=float(np.nanmax(change[unknowns.wanted])),
+            change=float(np.nanmax(wanted)),
             ring_terms=x,
             moved=np.subtract(x, estimate.ring_terms, out=moved).astype(self.precision),
         )
