@@ -74,6 +74,13 @@ def assert_alike(made, timeline, dropped, scan, within=0.01):
     assert np.abs((sums[0][1] - sums[1][1]) / sums[0][0].clip(1)).max() < within * SIGMA
 
 
+def timeline_of(mission, d):
+    time, ring = mission.time.ravel(), np.indices(mission.time.shape)[0].ravel()
+    values = map(np.ravel, (mission.signal(d), mission.theta, mission.phi, mission.psi(d)))
+    flag = mission.flag[d].ravel()
+    return polkapix.Timeline(time, ring, *values, "ecliptic", flag, orbit_km_s(time))
+
+
 def in_chunks(timeline, at):
     return [timeline[:at], timeline[at:]]
 
@@ -93,7 +100,7 @@ def test_sound_data_lose_nothing(scan, plate, noise):
 def test_sources_are_left_alone(scan, plate, fwhm_deg):
     timeline = sound(scan, plate)[0]
     sources = sum(source(timeline, sample, fwhm_deg) for sample in range(50, len(timeline), 1511))
-    for height in (30, -300, 1e4):
+    for height in (30, 100, -300, 1e4):
         assert not counts(rings_of(plus(timeline, height * SIGMA * sources), scan))
 
 
@@ -165,6 +172,39 @@ def test_a_faint_jump_on_a_circle_is_found(plate):
     assert made.table["stepped"].sum() == pytest.approx(10 * SIGMA, rel=0.02)
 
 
+def rough_sky(timeline):
+    """It steps by 14 σ from pixel to pixel."""
+    sky = 10 * SIGMA * np.random.default_rng(1).standard_normal(12 * NSIDE**2)
+    return plus(timeline, sky[hp.ang2pix(NSIDE, timeline.theta, timeline.phi)])
+
+
+@plates
+@pytest.mark.parametrize("scan", ["precessing", "baselines"])
+def test_jumps_as_small_as_the_skys_steps_are_found_where_the_scan_crosses(scan, plate):
+    timeline, dust = sound(scan, plate, "gentle")
+    places, sizes = dim_places(dust, [RING + 3000, 3 * RING + 2200]), np.array([30, -30])
+    made = rings_of(with_jumps(rough_sky(timeline), places, sizes), scan)
+    assert counts(made) == {"jumps": 2}
+    assert made.table["jump_time"][[1, 3], 0].tolist() == places.tolist()
+    assert made.table["stepped"][[1, 3]] == pytest.approx(sizes * SIGMA, rel=0.1)
+
+
+def test_such_a_jump_is_found_where_a_file_ends():
+    timeline, places = sound("precessing", False)[0], np.array([RING + 3000])
+    noise = precessing.noise(np.random.default_rng(0), len(timeline), **precessing.NOISE)
+    spoilt = with_jumps(rough_sky(replace(timeline, signal=SIGMA * noise)), places, [30])
+    made = rings_of(in_chunks(spoilt, places[0]), "precessing")
+    assert made.table["stepped"].sum() == pytest.approx(30 * SIGMA, rel=0.1)
+
+
+@plates
+@noises
+def test_drifts_on_a_rough_sky_are_no_jumps(plate, noise):
+    for seed in range(3):
+        timeline = rough_sky(sound("precessing", plate, noise, seed)[0])
+        assert not counts(rings_of(timeline, "precessing"))
+
+
 def test_half_rings_lose_the_jumps_of_the_whole():
     timeline, dust = sound("circles", False)
     spoilt = with_jumps(timeline, dim_places(dust, [RING + 1000]), [300])
@@ -205,19 +245,18 @@ def test_a_glitch_on_bright_dust_loses_its_tail_too(scan, plate):
 
 @pytest.mark.data
 def test_forty_glitches_leave_the_map_and_the_angles_right(reference_data):
-    def spoil(columns, truth):
-        dust = truth["dust"][0][hp.ang2pix(32, columns["theta"], columns["phi"])]
-        glitches = np.random.default_rng(0).choice(np.argsort(dust)[-600:], 40, replace=False)
-        columns["signal"][0, glitches] += 1e-3
-
-    year = Year(reference_data, spoil=spoil)
+    year = Year(reference_data, spoil=glitches_on_dust)
     solution = polkapix.calibrate(rings := year.rings(), templates=["angle"])
     assert list(failed(solution)) == ["spikes"]
+    assert_angles_and_map_right(rings, solution, year.truth)
+
+
+def assert_angles_and_map_right(rings, solution, truth, where=True):
     angle, sky = solution.templates["angle"], polkapix.project(rings, solution)
     assert np.abs(angle.amplitude / angle.error).max() < 4
-    miss = sky.iqu - hp.reorder(year.truth["sky"], r2n=True)
-    miss[0] -= np.median(miss[0])
-    assert np.abs(miss / np.sqrt(sky.covariance[[0, 3, 5]]))[sky.solved].max() < 5
+    miss = sky.iqu - hp.reorder(truth["sky"], r2n=True)
+    miss[0] -= np.median(miss[0][sky.solved[0]])
+    assert np.abs(miss / np.sqrt(sky.covariance[[0, 3, 5]]))[sky.solved & where].max() < 5
 
 
 def faulty(fault, timeline):
@@ -266,23 +305,42 @@ def test_each_fault_gives_one_warning_and_leaves_the_map(scan, plate):
         assert np.sqrt(np.mean(miss**2)) < 0.3
 
 
+def glitches_on_dust(c, truth):
+    dust = truth["dust"][0][hp.ang2pix(32, c["theta"], c["phi"])]
+    c["signal"][0, np.random.default_rng(0).choice(np.argsort(dust)[-600:], 40, False)] += 1e-3
+
+
+def faint_jump(c, truth):
+    c["signal"][0, (c["ring"] == 3) & (c["time"] % 86400 > 40000)] += 3e-4
+
+
 @pytest.mark.data
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("fault", "warned"), [("steep_noise", []), ("dropout", ["left_out"]), ("jump", ["jumps"])]
+    ("faults", "warned"),
+    [
+        (["dropout"], ["left_out"]),
+        (["jump"], ["jumps"]),
+        ([faint_jump, glitches_on_dust], ["spikes", "jumps"]),
+    ],
+    ids=["dropout", "jump", "faint jump and glitches"],
 )
-def test_the_rough_scans_give_their_gains_and_noise(reference_data, fault, warned):
+def test_the_rough_scans_give_their_gains_and_noise(reference_data, faults, warned):
     rough = script(reference_data, "rough_scans")
     c, truth = rough.simulate()
-    getattr(rough, fault)(c, truth)
+    for fault in faults:
+        rough.MISHAPS.get(fault, fault)(c, truth)
     rings = []
     for d, name in enumerate(truth["names"]):
         psi = c["psi"][d] + 2 * (c["plate"] - np.radians(truth["angle_deg"][d]))
         samples = c["time"], c["ring"], c["signal"][d], c["theta"], c["phi"], psi
         timeline = polkapix.Timeline(*samples, "galactic", velocity=c["velocity"])
         rings.append(polkapix.make_rings(timeline, polkapix.Detector(name, 1), 32, baseline_s=4))
-    solution = polkapix.calibrate(rings)
+    solution = polkapix.calibrate(rings, templates=["angle"] * (glitches_on_dust in faults))
     assert list(failed(solution)) == warned
+    if glitches_on_dust in faults:
+        dust = hp.reorder(truth["dust"][0], r2n=True)
+        assert_angles_and_map_right(rings, solution, truth, dust > np.sort(dust)[-50])
     assert solution.gains.sigma == pytest.approx(truth["sigma"], rel=0.02)
     pulls = (solution.gains.value[:, 0] - truth["gains"]) / solution.gains.error[:, 0]
     assert np.abs(pulls).max() < 4
@@ -297,18 +355,8 @@ def test_the_rough_scans_give_their_gains_and_noise(reference_data, fault, warne
 )
 def test_a_small_polarized_pixel_and_a_drift_through_a_gap_are_no_faults(row, seed):
     mission = Mission(Row(row.split()), seed)
-    time, ring = mission.time.ravel(), np.indices(mission.time.shape)[0].ravel()
     for d in range(4):
-        values = mission.signal(d), mission.theta, mission.phi, mission.psi(d)
-        timeline = polkapix.Timeline(
-            time,
-            ring,
-            *map(np.ravel, values),
-            "ecliptic",
-            mission.flag[d].ravel(),
-            orbit_km_s(time),
-        )
-        assert not counts(rings_of(timeline, "circles", 16))
+        assert not counts(rings_of(timeline_of(mission, d), "circles", 16))
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ to a window of samples, and a glitch is a sample that misses a fit which all the
 import numpy as np
 
 from polkapix.kernels.compiled import borrowing, kernel
+from polkapix.rings.cuts.flat_sky import Path, mark_on_flat_sky
 from polkapix.rings.cuts.series import PROBES, Series
 from polkapix.rings.samples import Samples, median, probe_at, sort_order
 
@@ -28,7 +29,7 @@ _PHASES = 1 << 22
 def mark_glitches(samples: Samples, series: Series, period: float, spike: np.ndarray) -> None:
     """Set `spike` at the glitches. `period` is the samples in a turn, or 0 to go by time."""
     index, slot, value, contrast = series
-    size, order = value.size, np.empty(0, np.int32)
+    size = value.size
     if size < 2 * _WINDOW:
         return
     if period:
@@ -36,7 +37,7 @@ def mark_glitches(samples: Samples, series: Series, period: float, spike: np.nda
         for k in range(size):
             phases[k] = index[k] / period % 1 * _PHASES
         order = sort_order(phases, _PHASES)
-        value, slot = value[order], slot[order]
+        index, slot, value = index[order], slot[order], value[order]
     noise = max(_bending(value), 1e-3 * contrast)
     if not noise > 0 or _has_edges_in_pixels(value, slot, _GLITCH * noise):
         return
@@ -50,7 +51,7 @@ def mark_glitches(samples: Samples, series: Series, period: float, spike: np.nda
             continue
         for k in range(_WINDOW):
             place = (first + k) % size
-            i = index[order[place] if period else place]
+            i = index[place]
             members[k], pixels[k] = i, slot[place]
             data[0, k] = value[place] - value[first % size]
             data[1, k] = i / period % 1 + (first + k) // size if period else i
@@ -59,6 +60,8 @@ def mark_glitches(samples: Samples, series: Series, period: float, spike: np.nda
             counts = _flat_pixels(data, pixels, basis) if flat else _smooth_sky(data, basis)
             if _judge(data[0], basis, counts, flat, noise, members, pixels, spike):
                 break
+    located = samples.located
+    mark_on_flat_sky(Path(index, slot, value), located.cos, located.sin, noise, spike)
 
 
 @kernel

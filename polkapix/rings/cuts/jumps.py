@@ -2,12 +2,14 @@
 
 The sky has steps too, but it comes down again nearby, and shows the same to a later visit. So a
 step counts if it is far larger than those around it, or stands out from what the other turns saw.
-The pixels that the ring sees both before and after it then confirm it, or deny it.
+The pixels that the ring sees both before and after it then confirm it, or deny it. With no other
+turn, `crossings` finds the fainter ones.
 """
 
 import numpy as np
 
 from polkapix.kernels.compiled import borrowing, inlined, kernel
+from polkapix.rings.cuts.crossings import crossed_jump
 from polkapix.rings.cuts.series import PROBES, Series
 from polkapix.rings.samples import Samples, median, middle, probe_at, quantile, usable
 
@@ -18,8 +20,8 @@ _ACROSS = 2 * GUARD + 1
 ISOLATED, _NEAR_VISITS, _NEAR_SAMPLES = 4.0, 8, 32
 # In deviations: a sharp step, a faint one, and one that the screen passes on.
 _SHARP, _FAINT, _SCREENED = 8.0, 6.5, 4.5
-# In units of the ring's contrast, for a step that no pixel can confirm.
-_UNCONFIRMED = 8.0
+# In units of the ring's contrast, for a step that no pixel can confirm, and for any faint one.
+_UNCONFIRMED, _LEAST_CONTRAST = 8.0, 1e-2
 _WINDOW, _LEAST_WINDOW, _LONG = 32, 8, 512
 _WITNESSES, _LEAST_WITNESSES = 31, 5
 _MOST, _MOST_DENIED = 64, 8
@@ -42,7 +44,21 @@ def find_jumps(
     count = _sharp(series, smooth, slot_count, time, interval, places, sizes)
     if repeats:
         count = _faint(series, smooth, slot_count, time, interval, places, sizes, count)
+    while not repeats and count < _MOST:
+        t, size = crossed_jump(smooth, series.slot, slot_count)
+        if not abs(size) > _LEAST_CONTRAST * series.contrast or _is_known(places[:count], t):
+            break
+        places[count], sizes[count], count = t, size, count + 1
+        _lower(smooth, t, size)
     return places[:count], sizes[:count]
+
+
+@borrowing
+def _is_known(places: np.ndarray, t: int) -> bool:
+    known = False
+    for place in places:
+        known |= abs(place - t) < _WINDOW
+    return known
 
 
 @kernel
@@ -196,7 +212,7 @@ def _faint(
         _score_steps(rest, weight, scores)
         for probe in range(PROBES):
             probes[probe] = scores[probe_at(probe, PROBES, size)]
-        least = max(_FAINT * median(probes) / 0.6745, 1e-2 * contrast)
+        least = max(_FAINT * median(probes) / 0.6745, _LEAST_CONTRAST * contrast)
         for known in places[:count]:
             scores[max(known - _WINDOW, 0) : known + _WINDOW] = 0
         before = count

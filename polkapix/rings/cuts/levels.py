@@ -10,8 +10,9 @@ from polkapix.rings.rings import JUMPS, Rings, repeats_circle
 JUMP = np.dtype([("time", "<f8"), ("until", "<f8"), ("size", "<f8")])
 # A pixel with this many times the typical variance holds a glitch, or too rough a sky.
 _ROUGH = 10.0
-# In deviations: the shift between two parts of a ring that is a jump, on a circle and otherwise.
-_ON_CIRCLES, _ELSEWHERE = 8.0, 40.0
+# In deviations: the shift between two parts of a ring that is a jump, on a circle, if the
+# samples step as far where the parts meet, and otherwise.
+_ON_CIRCLES, _WITH_STEP, _ELSEWHERE = 8.0, 12.0, 40.0
 _LEAST_SHARED = 16
 
 
@@ -84,7 +85,8 @@ def jump_between(first: Rings, second: Rings) -> float:
     if sharp and not max(abs(shift), spread) < abs(step) / 4:
         return float(step if first.baseline_s or np.isnan(shift) else shift)
     longer = first if early["hits"] > late["hits"] else second
-    least = _ON_CIRCLES if repeats_circle(longer.table)[0] else _ELSEWHERE
+    least = _WITH_STEP if adjacent and abs(step - shift) < abs(shift) / 2 else _ELSEWHERE
+    least = _ON_CIRCLES if repeats_circle(longer.table)[0] else least
     return shift if abs(shift) > least * max(spread, early["spread"], late["spread"]) else 0.0
 
 
