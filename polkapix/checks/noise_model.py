@@ -91,8 +91,8 @@ def _faults(noise: DetectorNoise, on_rings: bool) -> Iterator[Fault]:
     floor = fit.floor / fit.spectrum.level
     if floor > _LARGE_FLOOR and on_rings and noise.f_knee:
         yield (
-            "The rings hold a power that the prior leaves out, so the errors and the map's "
-            "variances are too small: {}. Drifts leave it where gaps or few samples make a "
+            "The rings hold a power that the prior leaves out, so the map is noisier than its "
+            "variances say: {}. Drifts leave it where gaps or few samples make a "
             "pixel's hits differ between turns: set destriping.baseline_s. So does a sky finer "
             "than the pixels: raise the nsides.",
             f"{noise.detector} has {floor:.2g} times its white noise",

@@ -7,6 +7,7 @@ import numpy as np
 
 from polkapix.fit.convergence import is_finished, largest_change, require_convergence
 from polkapix.fit.joint import JointFit, fit_joint, with_sky_inside
+from polkapix.fit.leaks import widened
 from polkapix.fit.offsets import Destriper, Estimate, Offsets
 from polkapix.fit.per_detector import fit_per_detector, signal_inside
 from polkapix.model.gains import Gains
@@ -123,7 +124,8 @@ class Calibration:
         if self.method == "per_detector":
             return last
         with blaming_plate(self.destriper.sky.entries.ring_list):
-            return self.joint.with_errors(self.joint.start(last, offsets))
+            estimate = self.joint.start(last, offsets)
+            return widened(self.joint, estimate, self.joint.with_errors(estimate))
 
 
 def destripe_once(destriper: Destriper, instrument: Instrument) -> Solution:

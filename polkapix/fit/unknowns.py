@@ -47,6 +47,19 @@ class Unknowns(Generic[Current]):
         return np.concatenate([np.abs(gains.error / gains.value).ravel(), *own])
 
     @property
+    def covariance(self) -> np.ndarray:
+        """What `with_covariance` was last given."""
+        gains, of_all = self._current.gains, self._current.covariance
+        return (gains.covariance if of_all is None else of_all) / self._units
+
+    @property
+    def _units(self) -> np.ndarray:
+        """From the unknowns' covariance to that of the gains themselves and the amplitudes."""
+        factor = np.ones(self.size)
+        factor[self.gains] = self._current.gains.value.ravel()
+        return np.outer(factor, factor)
+
+    @property
     def zero_sums(self) -> np.ndarray:
         """A column for each sum over the detectors that must be 0."""
         tied = [self._numbers[each.name] for each in self._free if each.template.sums_to_zero]
@@ -96,9 +109,7 @@ class Unknowns(Generic[Current]):
 
     def with_covariance(self, relative: np.ndarray) -> Instrument:
         """`relative` is that of the unknowns, and NaN for those that are not fitted."""
-        gains, factor = self._current.gains, np.ones(self.size)
-        factor[self.gains] = gains.value.ravel()
-        covariance = relative * np.outer(factor, factor)
+        gains, covariance = self._current.gains, relative * self._units
         error = np.sqrt(np.maximum(np.diag(covariance), 0))
         if np.isfinite(error[self.gains]).any():
             gains = gains.fitted(gains.value, covariance[self.gains, self.gains])

@@ -24,8 +24,6 @@ def figures(mission, out):
         "sigma / truth": (sigma / mission.sigma, 0.96, 1.04),
         "chi-square / predicted": (_chi_square(mission, out), 0.8, 1.2),
     }
-    if _drifts_leak(mission, out):
-        return found
     if not mission.row.has("none"):
         found["gain - truth, in errors"] = _gain_misses(mission, out), -4, 4
     # Without a prior, the amplitudes' errors are stated for white noise.
@@ -44,7 +42,7 @@ def false_warnings(mission, out):
     unsolved = np.mean(sky["Q_STOKES"][sky["HITS"] > 0] < -1e30)
     earned = {
         "scan": row.has("precessing", "offsets") and not row.has("white"),
-        "noise_model": _drifts_leak(mission, out),
+        "noise_model": _baselines_advised(mission, out),
         "unsolved": unsolved > 0.05,
     }
     checks = table(out / "checks.csv")
@@ -52,10 +50,10 @@ def false_warnings(mission, out):
     return [f"{c['check']}: {c['message']}" for c in warned if not earned.get(c["check"])]
 
 
-def _drifts_leak(mission, out):
-    """Steep drifts get past harmonics through gaps, and the run says that its errors are wrong."""
+def _baselines_advised(mission, out):
+    """Steep drifts get past harmonics through gaps, and make the map noisier than it need be."""
     row, messages = mission.row, [check["message"] for check in table(out / "checks.csv")]
-    said = any("are too small" in text and "baseline_s" in text for text in messages)
+    said = any("map is noisier" in text and "baseline_s" in text for text in messages)
     return said and row.has("harmonics", "steep") and not row.has("unflagged")
 
 
