@@ -15,6 +15,7 @@ from benchmarks import (
     noise_prior,
     released,
     scaling,
+    whole_channel,
     workflow_runs,
 )
 
@@ -26,6 +27,7 @@ BENCHMARKS: dict[str, Callable[..., None]] = {
     "monte_carlo": workflow_runs.monte_carlo,
     "planck": workflow_runs.planck,
     "files": many_files.many_files,
+    "channel": whole_channel.whole_channel,
     "noise_accuracy": noise_prior.accuracy,
     "noise_speed": noise_prior.speed,
     "baselines": baselines.baselines,
