@@ -324,11 +324,11 @@ def _check_names(config: Config) -> None:
             raise ValueError(f"{key}: {listing(strays)} is not among {listing(known)}")
     if len({split.name for split in config.maps.splits}) < len(config.maps.splits):
         raise ValueError("maps.splits: two splits of one kind need a name: each")
-    covered = [split.name for split in config.maps.splits if split.kind != "half_ring"]
+    covered = [split.name for split in config.maps.splits]
     if strays := [name for name in config.monte_carlo.splits if name not in covered]:
         raise ValueError(
             f"monte_carlo.splits: {listing(strays)} is not among [{listing(covered)}]: name splits "
-            "of maps.splits, of any kind but half_ring"
+            "of maps.splits"
         )
     if config.monte_carlo.splits and config.monte_carlo.stage == "calibration":
         raise ValueError("monte_carlo.splits: these need destriping, so use another stage")

@@ -291,6 +291,8 @@ def _products(config: Config) -> Iterator[_Unused]:
         keys = [key for key in keys if (key, campaign.batch_size) != ("monte_carlo.batch_size", 50)]
         yield keys, "monte_carlo.realizations is 0", "raise that"
     elif not campaign.noise_scale:
+        if campaign.cmb == "vary" or campaign.faults:
+            draws = [key for key in draws if key != "monte_carlo.seed"]
         yield draws, "monte_carlo.noise_scale is 0", "raise that"
     elif campaign.noise != noise:
         for index, model in enumerate(campaign.noise or []):

@@ -1,6 +1,6 @@
 """One Monte Carlo realization: noise on noiseless rings, then the stages of a normal run."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import accumulate
@@ -22,13 +22,18 @@ from polkapix.model.spectrum import NoiseSpectrum, for_each
 from polkapix.model.terms import NO_DIPOLE, FittedTemplate, Instrument, Model, Subtraction
 from polkapix.model.views import RingView
 from polkapix.montecarlo.baseline_noise import correlated_on_baselines
+from polkapix.montecarlo.draws import Draw
+from polkapix.montecarlo.estimator import Estimator
+from polkapix.montecarlo.halves import halved_list
 from polkapix.montecarlo.maps import KeepMap, MapProducts, Split
 from polkapix.montecarlo.ring_noise import (
     SpinPhases,
+    correlated_on_halves,
     correlated_on_rings,
     ring_times,
     white_on_rings,
 )
+from polkapix.montecarlo.scene import Observer, Scene
 from polkapix.products.maps import SkyMap
 from polkapix.products.spectra import residual_map
 from polkapix.rings.rings import Entries, Rings
@@ -46,6 +51,9 @@ class Realization:
     white_levels: the map's white-noise C_ℓ in TT, EE and BB.
     split_spectra: of the noise of each part of a split, and of its null map, by `split_names`.
     coarse_noise: the map's noise, averaged in large pixels; NaN where unsolved.
+    faults: those that were drawn, with their amplitudes.
+    cmb_spectra: (2, 3, ℓ), in TT, EE and BB: its CMB's own, and the cross-spectra with the output.
+    leaks: the BB that the processing adds to its whole CMB, and to each of `LEAK_SOURCES` alone.
     The offsets and the maps are None unless asked for.
     """
 
@@ -63,6 +71,16 @@ class Realization:
     split_names: tuple[str, ...] = ()
     split_spectra: np.ndarray | None = None
     coarse_noise: np.ndarray | None = None
+    faults: tuple[FittedTemplate, ...] = ()
+    cmb_spectra: np.ndarray | None = None
+    leaks: np.ndarray | None = None
+
+    def with_faults(self, draw: Draw | None, first_guess: Gains, hits: np.ndarray) -> "Realization":
+        """`hits` are by ring. A drift moves the true gains."""
+        if draw is None or draw.drift is None:
+            return replace(self, faults=draw.faults if draw else ())
+        true_gain = self.true_gain * (1 + first_guess.step_means(draw.drift, hits))
+        return replace(self, faults=draw.faults, true_gain=true_gain)
 
 
 @dataclass(frozen=True)
@@ -81,6 +99,7 @@ class Campaign:
 
     A chain with no destriping takes the true offsets. Without `guess_is_used`, one with no
     calibration takes the true gains. `noise` has one spectrum for all detectors, or one for each.
+    A campaign whose realizations have a `Draw` needs a `scene`.
     """
 
     rings: RingSet
@@ -94,6 +113,8 @@ class Campaign:
     noise_scale: float = 1.0
     templates: Sequence[Mapping[str, Any]] = ()
     splits: Sequence[Split] = ()
+    scene: Scene | None = None
+    estimator: Estimator = field(default_factory=Estimator)
     _phases: dict[int, SpinPhases] = field(default_factory=dict, repr=False)
     _signals: dict[str, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
@@ -103,16 +124,46 @@ class Campaign:
         self._held = all(size <= MOST_HELD_ENTRIES for size in sizes)
         self.rings = self.rings.in_memory() if self._held else self.rings
 
-    def noisy_rings(self, index: int, spectra: Sequence[NoiseSpectrum]) -> RingSet:
-        """All spectra share their white part."""
-        ring_list = self.rings.ring_list
+    @property
+    def has_halves(self) -> bool:
+        return any(split.halves for split in self.splits)
+
+    @cached_property
+    def observer(self) -> Observer:
+        assert self.scene is not None
+        return Observer.of(self.scene, self.rings, self.truth)
+
+    @cached_property
+    def without_cmb(self) -> RingSet:
+        """The rings, less any CMB whose place a draw's takes."""
+        if self.scene is None or (stand_in := self.scene.stand_in) is None:
+            return self.rings
+        observer = Observer.of(Scene(self.scene.nside), self.rings, self.truth)
+        return observer.added(self.rings, Draw(-1, -stand_in))
+
+    def noisy_rings(
+        self, index: int, spectra: Sequence[NoiseSpectrum], rings: RingSet | None = None
+    ) -> RingSet:
+        """All spectra share their white part. `rings` may stand for the campaign's own."""
+        ring_list = timed = self.rings.ring_list
+        if self.has_halves and not ring_list.baseline_s:
+            timed = halved_list(ring_list)
         spectra = for_each(spectra, len(ring_list.names))
         noises = [
             DetectorNoise.draw(
-                spectra[d], (self.seed, name, index), *ring_times(ring_list.table[ring_list.of(d)])
+                spectra[d], (self.seed, name, index), *ring_times(timed.table[timed.of(d)])
             )
             for d, name in enumerate(ring_list.names)
         ]
+
+        def correlated(noise: DetectorNoise, first: int, block: Rings) -> np.ndarray:
+            if block.baseline_s:
+                return correlated_on_baselines(noise, block)
+            phases = self._spin_phases(first, block)
+            if timed is ring_list:
+                return correlated_on_rings(noise, block, phases)
+            halves = timed.table[2 * first : 2 * (first + len(block))]
+            return correlated_on_halves(noise, block, phases, halves)
 
         variances = self.truth.variances
         loudness = None if variances is None else np.sqrt(variances.at(self.rings.nside))
@@ -120,17 +171,15 @@ class Campaign:
         def add_noise(first: int, block: Rings) -> Rings:
             d = ring_list.detector[first]
             values = white_on_rings(noises[d], block)
-            if not spectra[d].is_white and block.baseline_s:
-                values += correlated_on_baselines(noises[d], block)
-            elif not spectra[d].is_white:
-                values += correlated_on_rings(noises[d], block, self._spin_phases(first, block))
+            if not spectra[d].is_white:
+                values += correlated(noises[d], first, block)
             values *= self.noise_scale * self.truth.sigma[d] * np.sqrt(spectra[d].level)
             if loudness is not None:
                 values *= np.repeat(loudness[first : first + len(block)], np.diff(block.bounds))
             values += block.entries.signal
             return replace(block, entries=block.entries._replace(signal=values.astype(np.float32)))
 
-        noisy = self.rings.mapped(add_noise)
+        noisy = (rings or self.rings).mapped(add_noise)
         return noisy.in_memory() if self._held else noisy
 
     def realize(
@@ -140,22 +189,33 @@ class Campaign:
         keep_offsets: bool = False,
         keep_maps: KeepMap | None = None,
         coarse_nside: int | None = None,
+        draw: Draw | None = None,
     ) -> Realization:
-        rings = self.noisy_rings(index, self.noise)
+        rings = self.noisy_rings(index, self.noise, draw and self.observer.added(self.rings, draw))
         destriper, calibration = self.chain.stages(rings, layout=self.rings)
         solution = self.solved(destriper, calibration)
         error = correlated_error(calibration, solution)[1] if calibration else None
         record = self.record(index, solution, error, keep_offsets)
+        record = record.with_faults(draw, self.first_guess, rings.ring_list.table["hits"])
         if keep_maps and calibration:
             sky, calibrator = calibration.destriper.sky, calibration.calibrator
             maps = pixel_gains(sky, calibrator, solution.gains, solution.offsets)
             record = replace(record, pixel_gains=maps)
-        found = MapProducts(coarse_nside, keep_maps)
+        found = MapProducts(coarse_nside, keep_maps, self.estimator, draw.cmb if draw else None)
         if not (spectra or found.needs_map or self.splits):
             return record
         del destriper, calibration
         self._add_maps(index, rings, solution, found)
         return replace(record, **found.fields())
+
+    def maps(self, draws: Sequence[Draw], noisy: bool) -> Iterator[SkyMap]:
+        for draw in draws:
+            rings = self.observer.added(self.rings, draw)
+            if noisy:
+                rings = self.noisy_rings(draw.index, self.noise, rings)
+            elif self._held:
+                rings = rings.in_memory()
+            yield self.project(rings, self.solved(*self.chain.stages(rings, layout=self.rings)))
 
     def record(
         self, index: int, solution: Solution, error: np.ndarray | None, keep_offsets: bool
@@ -195,9 +255,9 @@ class Campaign:
         return replace(true, gains=self.truth, offsets=perfect)
 
     def part_map(
-        self, rings: RingSet, solution: Solution, split: Split, chosen: np.ndarray
+        self, rings: RingSet, solution: Solution, split: Split, part: str
     ) -> tuple[Solution, SkyMap]:
-        rings, stage = rings.only(chosen), self.chain.destriping
+        rings, stage = split.rings(rings, part), self.chain.destriping
         if split.own_offsets and stage:
             destriper = stage.on_rings(rings)
             solution = destripe_once(destriper, solution.instrument)
@@ -217,20 +277,18 @@ class Campaign:
 
     def _add_maps(self, index: int, rings: RingSet, solution: Solution, found: MapProducts) -> None:
         made, true = self.project(rings, solution), self.true_solution(solution)
-        white = rings
-        if not all(each.is_white for each in self.noise):
-            white = self.noisy_rings(index, [each.white_part for each in self.noise])
+        white, plain = rings, self.without_cmb
+        if self.scene or not all(each.is_white for each in self.noise):
+            white = self.noisy_rings(index, [each.white_part for each in self.noise], plain)
         found.add_residual(residual_map(made, self.project(white, true).iqu))
         signal = (
-            self._signal("", partial(self.project, self.rings, true))
-            if found.coarse_nside
-            else None
+            self._signal("", partial(self.project, plain, true)) if found.coarse_nside else None
         )
         found.add_map(made, None if signal is None else residual_map(made, signal))
         for split in self.splits:
-            for name, chosen in split.parts.items():
-                _, made = self.part_map(rings, solution, split, chosen)
-                project = partial(split.project, self.rings.only(chosen), true)
+            for name in split.parts:
+                _, made = self.part_map(rings, solution, split, name)
+                project = partial(split.project, split.rings(plain, name), true)
                 signal = self._signal(f"{split.name} {name}", project)
                 found.add_part(split, name, made, residual_map(made, signal))
 
@@ -251,16 +309,23 @@ class Campaign:
         return phases
 
 
-def rings_of_sky(rings: RingSet, sky: SkyMap, instrument: Instrument) -> RingSet:
-    """The rings that the same pointing would record from a map, which holds no dipole."""
+def known_sky(sky: SkyMap) -> np.ndarray:
+    """I, Q and U with 0 where unsolved, and no mean intensity."""
     stokes = np.where(sky.solved, sky.iqu, 0)
     stokes[0] -= sky.solved[0] * stokes[0].sum() / max(sky.solved[0].sum(), 1)
-    return observed(rings, [np.ascontiguousarray(stokes.T)] * len(rings.detectors), instrument)
+    return stokes
+
+
+def rings_of_sky(rings: RingSet, stokes: np.ndarray, instrument: Instrument) -> RingSet:
+    """The rings that the same pointing would record from a map, which holds no dipole."""
+    skies = [np.ascontiguousarray(stokes.T, float)] * len(rings.detectors)
+    return observed(rings, skies, instrument)
 
 
 def observed(rings: RingSet, skies: Sequence[np.ndarray], instrument: Instrument) -> RingSet:
     """With the signal of each detector's sky, (npix, 3) and no finer than the rings."""
     gain, table = np.nan_to_num(instrument.gains.of_ring), rings.ring_list.table.copy()
+    table["pedestal"] += table["level"]
     table["level"] = 0
     less_templates = Subtraction(Model(rings.ring_list, instrument, dipole=NO_DIPOLE), rings.nside)
 

@@ -10,6 +10,8 @@ from polkapix.formats.fits_files import create_fits
 from polkapix.formats.map_files import header
 from polkapix.formats.solution_files import gain_labels, write_map_covariance
 from polkapix.montecarlo.campaign import Realization
+from polkapix.montecarlo.estimator import Estimator
+from polkapix.montecarlo.sky_files import write_bands, write_faults, write_transfer
 from polkapix.montecarlo.spectra import (
     sample_covariance,
     spectra_by_map,
@@ -31,6 +33,7 @@ def write_campaign(
     rings: RingSet,
     nulls: Mapping[str, np.ndarray],
     convention: str,
+    estimator: Estimator,
 ) -> None:
     """`campaigns` has each noise model's realizations, and `nulls` the data's null spectra."""
     example = next(iter(campaigns.values()))[0]
@@ -47,9 +50,11 @@ def write_campaign(
         if example.spectra is not None:
             table = np.concatenate(spectrum_statistics(realizations)).T
             white = np.mean([r.white_levels for r in realizations], axis=0)  # type: ignore[arg-type]
-            spectra += [(noise, ell, *row, *white) for ell, row in enumerate(table)]
+            rows = zip(estimator.multipoles(len(table)), table, strict=True)
+            spectra += [(noise, ell, *row, *white) for ell, row in rows]
             by_map[noise] = spectra_by_map(realizations)
-            write_spectra_covariance(folder / f"spectra_covariance_{noise}.fits", by_map[noise])
+            path = folder / f"spectra_covariance_{noise}.fits"
+            write_spectra_covariance(path, by_map[noise], estimator)
         if example.coarse_noise is not None:
             covariance = _map_covariance(realizations, rings.frame)
             write_map_covariance(folder / f"map_covariance_{noise}.fits", covariance, convention)
@@ -63,22 +68,30 @@ def write_campaign(
         white_columns = [f"{pair}_white" for pair in SPECTRA[:3]]
         write_csv(folder / "spectra.csv", ["noise", "ell", *columns, *white_columns], spectra)
     if nulls:
-        write_split_tables(folder, by_map, nulls)
+        write_split_tables(folder, by_map, nulls, estimator)
     if example.templates:
         _write_templates(folder / "templates.csv", campaigns)
+    first_model = next(iter(campaigns.values()))
+    if example.cmb_spectra is not None:
+        write_transfer(folder, first_model, estimator)
+    if example.faults:
+        write_faults(folder / "faults.csv", first_model)
+    if estimator.edges:
+        write_bands(folder / "bands.csv", estimator)
 
 
 def _write_templates(path: Path, campaigns: Mapping[str, Sequence[Realization]]) -> None:
     rows = (
-        (r.index, t.name, r.gains.names[d], value, t.error[d, k], t.template.parts[k], noise)
+        (r.index, t.name, r.gains.names[d], value, t.error[d, k], t.template.parts[k], noise, part)
         for noise, realizations in campaigns.items()
         for r in realizations
         for t in r.templates
         if not t.template.is_sky
         for (d, k), value in np.ndenumerate(t.amplitude)
+        for part in [t.template.part_names[k]]
     )
     columns = ["template", "detector", "amplitude", "error", "time_constant_s"]
-    write_csv(path, ["realization", *columns, "noise"], rows)
+    write_csv(path, ["realization", *columns, "noise", "part"], rows)
 
 
 def _map_covariance(realizations: Sequence[Realization], frame: str) -> MapCovariance:

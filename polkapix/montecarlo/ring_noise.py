@@ -5,6 +5,8 @@ low rate. An entry gets its mean over all turns at the entry's phase, and two te
 drifts get in: a pixel catches more samples on some turns than on others, and flags leave gaps.
 """
 
+from copy import copy
+
 import healpy
 import numpy as np
 
@@ -13,6 +15,7 @@ from polkapix.kernels.compiled import inlined, kernel
 from polkapix.kernels.search import first_at_least
 from polkapix.kernels.threads import over_ranges
 from polkapix.model.spectrum import NoiseSpectrum
+from polkapix.montecarlo.halves import halved, turns_before
 from polkapix.rings.rings import Rings
 from polkapix.simulation.noise import DetectorNoise, Drift, drift_path
 from polkapix.simulation.random import draw, fill_normal, uniform
@@ -31,6 +34,7 @@ _FOLDING = np.dtype(
         ("path_steps", np.int64),
         ("gaps", np.int64),
         ("samples_per_gap", np.float64),
+        ("origin", np.float64),
     ]
 )
 
@@ -58,6 +62,14 @@ class SpinPhases:
         rate = rings.table["spin_rate"]
         typical = np.median(rate[rate > 0]) if (rate > 0).any() else np.nan
         self.period = 2 * np.pi / np.where(rate > 0, rate, typical)
+
+    def of_halves(self, halves: Rings, order: np.ndarray) -> "SpinPhases":
+        """On the whole rings' circles, for what `halves.halved` gave."""
+        own, sizes = copy(self), np.diff(halves.bounds)
+        own.turns, own.period = self.turns[order], np.repeat(self.period, 2)
+        ranked = np.lexsort((own.turns, np.repeat(np.arange(sizes.size), sizes)))
+        own.order = (ranked - np.repeat(halves.bounds[:-1], sizes)).astype(np.int32)
+        return own
 
 
 def check_sampling(name: str, table: np.ndarray, spectrum: NoiseSpectrum) -> None:
@@ -88,8 +100,27 @@ def white_on_rings(noise: DetectorNoise, rings: Rings) -> np.ndarray:
 
 def correlated_on_rings(noise: DetectorNoise, rings: Rings, phases: SpinPhases) -> np.ndarray:
     """By entry, for a white noise of 1 per sample."""
-    assert noise.drift is not None
-    drift, folding = noise.drift, _folding(noise, rings.table, phases)
+    return _folded(noise, rings, phases, _folding(noise, rings.table, phases))
+
+
+def correlated_on_halves(
+    noise: DetectorNoise, rings: Rings, phases: SpinPhases, table: np.ndarray
+) -> np.ndarray:
+    """Likewise for rings that keep their halves apart. The noise and `table` are the halves'."""
+    halves, order = halved(rings, table)
+    phases, values = phases.of_halves(halves, order), np.empty(order.size)
+    folding = _folding(noise, table, phases)
+    before = turns_before(folding["duration"] / folding["period"])
+    folding["origin"] = np.repeat(folding["origin"][::2], 2) - before
+    values[order] = _folded(noise, halves, phases, folding)
+    return values
+
+
+def _folded(
+    noise: DetectorNoise, rings: Rings, phases: SpinPhases, folding: np.ndarray
+) -> np.ndarray:
+    drift = noise.drift
+    assert drift is not None
     hits, values = rings.entries.hits.astype(float), np.zeros(rings.bounds[-1])
 
     def fold(first: int, last: int) -> None:
@@ -118,7 +149,18 @@ def _folding(noise: DetectorNoise, table: np.ndarray, phases: SpinPhases) -> np.
     folding["path_steps"] = np.ceil(duration / period * points_per_turn)
     folding["gaps"] = table["gaps"]
     folding["samples_per_gap"] = lost / np.maximum(table["gaps"], 1)
+    # Rings do not record the phase at which they start, and no statistic depends on it.
+    assert noise.drift is not None
+    folding["origin"] = _origins(noise.drift.key, np.ascontiguousarray(table["number"]))
     return folding
+
+
+@kernel
+def _origins(key: int, numbers: np.ndarray) -> np.ndarray:
+    origins = np.empty(numbers.size)
+    for r in range(numbers.size):
+        origins[r] = uniform(draw(key, -1), numbers[r])
+    return origins
 
 
 @kernel
@@ -141,10 +183,8 @@ def _fold(
         ring, own = folding[r], slice(bounds[r], bounds[r + 1])
         path = drift_path(drift, ring.drift_row, ring.number, ring.duration, ring.path_steps)
         samples = ring.duration / ring.sample_interval
-        # Rings do not record the phase at which they start, and no statistic depends on it.
-        origin = uniform(draw(drift.key, -1), ring.number)
         _mean_over_turns(
-            path, ring.points_per_turn, turns[own], origin, hits[own], samples, values[own]
+            path, ring.points_per_turn, turns[own], ring.origin, hits[own], samples, values[own]
         )
         # The entries' arcs, end to end in the order of their phases. Times count samples.
         along, edge = order[own], np.zeros(bounds[r + 1] - bounds[r] + 1)

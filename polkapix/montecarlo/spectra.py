@@ -10,6 +10,7 @@ from polkapix.formats.csv_files import write_csv
 from polkapix.formats.fits_files import create_fits
 from polkapix.formats.map_files import header
 from polkapix.montecarlo.campaign import Realization
+from polkapix.montecarlo.estimator import Estimator
 from polkapix.montecarlo.summary import mean_and_scatter
 from polkapix.products.spectra import SPECTRA
 
@@ -22,10 +23,12 @@ def band_edges(lmax: int) -> np.ndarray:
     return np.unique(np.geomspace(2, lmax + 1, _MOST_BANDS + 1).round().astype(int))
 
 
-def band_powers(spectra: np.ndarray) -> np.ndarray:
-    """The mean C_ℓ in each band, along the last axis."""
+def band_powers(spectra: np.ndarray, estimator: Estimator) -> tuple[np.ndarray, np.ndarray]:
+    """The bands' edges, and the mean C_ℓ in each, along the last axis."""
+    if estimator.edges:
+        return np.array(estimator.edges), spectra
     edges = band_edges(spectra.shape[-1] - 1)
-    return np.add.reduceat(spectra, edges[:-1], axis=-1) / np.diff(edges)
+    return edges, np.add.reduceat(spectra, edges[:-1], axis=-1) / np.diff(edges)
 
 
 def spectra_by_map(realizations: Sequence[Realization]) -> dict[str, np.ndarray]:
@@ -50,12 +53,14 @@ def probability_to_exceed(data: np.ndarray, realizations: np.ndarray) -> tuple[f
     return float(chi_square[0]), float(np.mean(chi_square >= chi_square[0]))
 
 
-def write_spectra_covariance(path: Path, spectra: Mapping[str, np.ndarray]) -> None:
+def write_spectra_covariance(
+    path: Path, spectra: Mapping[str, np.ndarray], estimator: Estimator
+) -> None:
     """For each map, a matrix and then the table of its rows."""
     with create_fits(path) as fits:
         fits.write(None, header=header({}))
         for name, values in spectra.items():
-            edges, bands = band_edges(values.shape[-1] - 1), band_powers(values)
+            edges, bands = band_powers(values, estimator)
             flat = bands.reshape(len(bands), -1)
             cards = {"BUNIT": ("K_CMB^4", ""), "NREAL": (len(flat), "realizations")}
             fits.write(sample_covariance(flat), extname=name, header=header(cards))
@@ -75,7 +80,10 @@ def sample_covariance(samples: np.ndarray) -> np.ndarray:
 
 
 def write_split_tables(
-    folder: Path, spectra: Mapping[str, Mapping[str, np.ndarray]], nulls: Mapping[str, np.ndarray]
+    folder: Path,
+    spectra: Mapping[str, Mapping[str, np.ndarray]],
+    nulls: Mapping[str, np.ndarray],
+    estimator: Estimator,
 ) -> None:
     """`spectra` is by noise model and map, and `nulls` has the data's (SPECTRA, ℓ) by split."""
     columns = [f"{pair}_{what}" for what in ("mean", "scatter") for pair in SPECTRA]
@@ -83,12 +91,16 @@ def write_split_tables(
         (noise, name, ell, *row)
         for noise, by_map in spectra.items()
         for name, values in list(by_map.items())[1:]
-        for ell, row in enumerate(np.concatenate(mean_and_scatter(values)).T)
+        for ell, *row in zip(
+            estimator.multipoles(values.shape[-1]),
+            *np.concatenate(mean_and_scatter(values)),
+            strict=True,
+        )
     )
     write_csv(folder / "split_spectra.csv", ["noise", "map", "ell", *columns], rows)
     bands, tests = [], []
     for labels, data, drawn in _null_spectra(spectra, nulls):
-        edges, data, drawn = band_edges(data.size - 1), band_powers(data), band_powers(drawn)
+        (edges, data), (_, drawn) = (band_powers(each, estimator) for each in (data, drawn))
         numbers = edges[:-1], edges[1:] - 1, data, *mean_and_scatter(drawn)
         bands += [(*labels, *row) for row in zip(*numbers, strict=True)]
         tests.append((*labels, data.size, *probability_to_exceed(data, drawn)))

@@ -37,3 +37,15 @@ def spectrum_statistics(realizations: Sequence[Realization]) -> tuple[np.ndarray
 def mean_and_scatter(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     scatter = values.std(axis=0, ddof=1) if len(values) > 1 else np.full(values.shape[1:], np.nan)
     return values.mean(axis=0), scatter
+
+
+def mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean, scatter = mean_and_scatter(values)
+    return mean, scatter / np.sqrt(len(values))
+
+
+def ratio_of_means(values: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With its error, in which the scatter that the two share cancels."""
+    scale = np.where(scales.mean(axis=0) > 0, scales.mean(axis=0), np.nan)
+    ratio = values.mean(axis=0) / scale
+    return ratio, mean_and_error(values - ratio * scales)[1] / scale

@@ -15,8 +15,12 @@ _TEMPLATE_STEPS = 3
 
 
 class CampaignCosts:
-    def __init__(self, size: Size, config: Config, stages: Sequence[str], dense: bool) -> None:
-        self._size, self._wanted = size, config.monte_carlo
+    """`sky_nside` is that of the realizations' own skies and faults, or 0 if they have none."""
+
+    def __init__(
+        self, size: Size, config: Config, stages: Sequence[str], dense: bool, sky_nside: int = 0
+    ) -> None:
+        self._size, self._wanted, self._sky_nside = size, config.monte_carlo, sky_nside
         self._nsides = {getattr(config, name).nside for name in stages}
         self._map_nside = (config.maps.nside or 0) * self._wanted.makes_maps
         self._problem = config.calibration.gain_steps, dense
@@ -26,6 +30,10 @@ class CampaignCosts:
         surveys = max(round(size.rings / 5500), 2)
         counts = [len(s.sets or "12") if s.kind != "survey" else surveys for s in splits]
         self._parts, self._maps = sum(counts), 1 + sum(counts) + len(splits)
+        self._halved = any(split.kind == "half_ring" for split in splits)
+        # Faults and half rings are drawn on the rings' own entries.
+        exact = self._halved or self._wanted.faults
+        self._drawn_nside = size.ring_nside if exact else max(self._map_nside, sky_nside)
 
     def linearization(self) -> Cost:
         size, npix, finest = self._size, 12 * self._map_nside**2, max(self._nsides)
@@ -38,27 +46,48 @@ class CampaignCosts:
         seconds = 7 * size.solving_seconds(finest, *self._problem)
         seconds += 1e-7 * entries * (4 + 2 * self._parts)
         stored = _TABLE_BYTES + size.label_bytes + 4 * size.terms.carried + 12 * bool(columns > 1)
-        disk = sum(stored * size.entries(n) for n in {finest, max(finest, self._map_nside)})
+        stored += 12 * bool(self._wanted.faults) + (stored + 4) * self._halved
+        disk = sum(stored * size.entries(n) for n in {finest, max(finest, self._drawn_nside)})
+        if self._wanted.faults and self._sky_nside not in self._nsides:
+            disk += size.table_bytes(self._sky_nside)
+            memory += size.table_bytes(self._sky_nside)
         disk += sum(map(size.table_bytes, self._nsides)) + npix * _MAP_BYTES * (1 + self._parts)
         responses = 8 * size.amplitudes * min(size.detectors * self._problem[0], 64)
         disk += responses + 4 * (columns + 1) * size.entries(self._fit_nside)
         return job_cost(memory + 2 * responses, seconds, size.threads(entries), disk)
 
-    def realizations(self, first: int, last: int) -> Cost:
+    def realizations(self, first: int, last: int, transfer: bool = False) -> Cost:
         size, wanted = self._size, self._wanted
         disk = 8e3 + 8 * (size.detectors * self._problem[0]) ** 2
         disk += 100 * self._map_nside * self._maps + 288 * (wanted.covariance_nside or 0) ** 2
         disk += 8 * size.ring_count * wanted.keep_offsets
-        disk += (2 + self._maps) * size.map_file_bytes(self._map_nside) * wanted.keep_maps
-        if wanted.method == "linear":
-            (memory, seconds, threads), count = self._group(), -(-last // GROUP) - first // GROUP
-        else:
-            (memory, seconds, threads), count = self._full(), last - first
-        return job_cost(memory, count * seconds, threads, (last - first) * disk)
+        kept = (2 + self._maps + (wanted.cmb == "vary")) * wanted.keep_maps
+        disk += kept * size.map_file_bytes(self._map_nside)
+        return self._job(first, last, 2.25 if transfer else 1, disk, 1.5 * transfer)
+
+    def budget(self, first: int, last: int, cases: int) -> Cost:
+        """For a fault with so many cases, or with none for the noise."""
+        disk = 1e3 + 200 * self._map_nside
+        return self._job(first, last, 2 + 2 * cases, disk, 4, max(cases, 1))
+
+    def _job(
+        self, first: int, last: int, analyses: float, disk: float, maps: float, fits: int = 1
+    ) -> Cost:
+        """Each realization takes so many analyses, and holds so many further maps."""
+        width = GROUP if self._wanted.method == "linear" else 1
+        memory, seconds, threads = self._group() if width > 1 else self._full()
+        if npix := 12 * self._sky_nside**2:
+            memory = fits * memory + npix * (100 + 12 * width * (3 + len(self._wanted.faults)))
+            memory += 12 * maps * width * 12 * self._map_nside**2
+            per_entry = 5e-8 + 2e-7 * len(self._wanted.faults)
+            seconds += width * 6e-7 * npix + per_entry * self._size.entries(self._drawn_nside)
+        count = -(-last // width) - first // width
+        seconds *= count * analyses * (1 + self._halved)
+        return job_cost(memory, seconds, threads, (last - first) * disk)
 
     @property
     def _held_bytes(self) -> float:
-        entries = self._size.entries(self._size.ring_nside)
+        entries = self._size.entries(self._size.ring_nside) * (1 + self._halved)
         return 48 * entries if entries <= MOST_HELD_ENTRIES else 0
 
     def _full(self) -> tuple[float, float, int]:

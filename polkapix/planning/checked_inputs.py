@@ -103,7 +103,8 @@ def _check_maps(maps: dict[str, MapFile]) -> None:
         from polkapix.formats.healpix_maps import check_map
 
         with prefixed(key):
-            check_map(file, key.endswith(".mask"), any_unit=key.startswith("templates"))
+            any_unit = key.startswith(("templates", "monte_carlo.faults"))
+            check_map(file, key.endswith(".mask"), any_unit)
 
 
 def detector_angles(config: Config) -> dict[str, float | None]:
@@ -119,7 +120,11 @@ def _map_files(config: Config) -> dict[str, MapFile]:
         files["simulation.sky.map"] = sky.map
         files |= {f"simulation.sky.components[{name}]": f for name, f in sky.components.items()}
     files |= {f"templates[{each.label}].map": each.map for each in config.sky_templates}
-    for stage in ("destriping", "calibration"):
+    files["monte_carlo.foregrounds"] = config.monte_carlo.foregrounds
+    for fault in config.monte_carlo.faults:
+        template = getattr(fault, "template", None)
+        files[f"monte_carlo.faults[{fault.label}].map"] = getattr(template, "map", None)
+    for stage in ("destriping", "calibration", "monte_carlo"):
         if isinstance(mask := getattr(config, stage).mask, RankedMask):
             files[f"{stage}.mask.template"] = mask.template
         else:

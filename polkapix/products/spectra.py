@@ -31,44 +31,62 @@ def power_spectra(sky: SkyMap, lmax: int | None = None) -> np.ndarray:
 
     Unsolved pixels count as 0 and the sky fraction is divided out, which suits smooth spectra.
     """
-    maps = np.empty(sky.iqu.shape)
-    solved = _in_ring_order(sky.iqu, _ring_order(sky.nside), maps)
-    lmax = max(min(lmax or 2 * sky.nside, 2 * sky.nside), 2)
-    spectra = healpy.alm2cl(_harmonics(maps, sky.nside, lmax))[[0, 1, 2, 3, 5, 4]]
-    fraction = solved[[0, 1, 1, 1, 1, 1], None] / sky.hits.size
-    return np.divide(spectra, fraction, out=np.full_like(spectra, np.nan), where=fraction > 0)
+    spectra = healpy.alm2cl(harmonics_of(sky, largest_multipole(sky.nside, lmax)))
+    fraction = sky.solved.mean(axis=1)[[0, 1, 1, 1, 1, 1], None]
+    return spectra[[0, 1, 2, 3, 5, 4]] / np.where(fraction > 0, fraction, np.nan)
 
 
-@lru_cache(1)
+def largest_multipole(nside: int, limit: int | None = None) -> int:
+    return max(min(limit or 2 * nside, 2 * nside), 2)
+
+
+@lru_cache(2)
 def _ring_order(nside: int) -> np.ndarray:
     return healpy.ring2nest(nside, np.arange(12 * nside**2)).astype(np.uint32)
 
 
 @kernel
-def _in_ring_order(iqu: np.ndarray, order: np.ndarray, maps: np.ndarray) -> np.ndarray:
-    """With 0 where unsolved. Returns how many pixels are solved."""
-    solved = np.zeros(3, np.int64)
+def _in_ring_order(iqu: np.ndarray, order: np.ndarray, maps: np.ndarray) -> None:
+    """With 0 where unsolved."""
     for k in range(3):
-        count = 0
         for p in range(order.size):
             value = iqu[k, order[p]]
-            maps[k, p], count = value if value != UNSEEN else 0.0, count + (value != UNSEEN)
-        solved[k] = count
-    return solved
+            maps[k, p] = value if value != UNSEEN else 0.0
 
 
-def _harmonics(maps: np.ndarray, nside: int, lmax: int) -> np.ndarray:
+def harmonics_of(sky: SkyMap, lmax: int) -> np.ndarray:
     """T, E and B, with no iteration. ducc0, if installed, gives the same a few times faster."""
+    maps = np.empty(sky.iqu.shape)
+    _in_ring_order(sky.iqu, _ring_order(sky.nside), maps)
     try:
         import ducc0
     except ImportError:
         return healpy.map2alm(maps, lmax=lmax, iter=0)
-    layout = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+    layout = ducc0.healpix.Healpix_Base(sky.nside, "RING").sht_info()
     alm = [
         ducc0.sht.adjoint_synthesis(map=part, spin=s, lmax=lmax, nthreads=thread_count(), **layout)
         for part, s in ((maps[:1], 0), (maps[1:], 2))
     ]
     return np.concatenate(alm) * (4 * np.pi / maps.shape[1])
+
+
+def nested_maps(alm: np.ndarray, nside: int, lmax: int) -> np.ndarray:
+    """I, Q and U of T, E and B, in single precision."""
+    nested = np.empty((3, 12 * nside**2), np.float32)
+    try:
+        import ducc0
+    except ImportError:
+        maps = healpy.alm2map(alm, nside, lmax)
+    else:
+        layout = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+        i, qu = (
+            ducc0.sht.synthesis(alm=part, spin=s, lmax=lmax, nthreads=thread_count(), **layout)
+            for part, s in ((alm[:1], 0), (alm[1:], 2))
+        )
+        maps = *i, *qu
+    for row, values in zip(nested, maps, strict=True):
+        row[_ring_order(nside)] = values
+    return nested
 
 
 def mean_variance(sky: SkyMap) -> np.ndarray:

@@ -64,6 +64,10 @@ def _paper_settings(base: Config, changes: dict[str, Any]) -> Config:
             "keep_offsets": False,
             "splits": [],
             "covariance_nside": None,
+            "cmb": "fixed",
+            "faults": [],
+            **dict.fromkeys(("cmb_spectra", "cmb_nside", "cmb_fwhm_arcmin", "foregrounds")),
+            **dict.fromkeys(("mask", "bands")),
         },
         "covariance": {
             "offsets": False,

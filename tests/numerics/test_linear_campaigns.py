@@ -115,8 +115,8 @@ class FullNoise:
         return (white * first + correlated * (second - means)).astype(np.float32)
 
 
-def differences(campaign, folder, map_nside, count=2):
-    """By product, the r.m.s. of linear less full, over the r.m.s. that the noise gives it."""
+def differences(campaign, folder, map_nside, count=2, draws=()):
+    """By product, the r.m.s. of linear less full, over the r.m.s. that noise and faults give it."""
     linear, maps = linear_of(campaign, folder, map_nside), {}
 
     def keeper(method, index):
@@ -133,12 +133,20 @@ def differences(campaign, folder, map_nside, count=2):
         return found | {"gains": record.gains.value, "offsets": record.offsets}
 
     noise = FullNoise(campaign, linear.response.estimate.gains, count)
-    ours = linear.realize(noise, range(count), True, 2, partial(keeper, "linear"))
-    theirs = [campaign.realize(i, True, True, keeper("full", i), 2) for i in range(count)]
-    silent = replace(campaign, noise_scale=0).realize(0, True, True, keeper("silent", 0))
-    assert ours[0].gains.error == pytest.approx(theirs[0].gains.error, rel=0.01, nan_ok=True)
-    found, base = {}, products("silent", silent)
-    for name in base:
+    ours = linear.realize(noise, range(count), True, 2, partial(keeper, "linear"), draws)
+    own = draws[:count] or [None] * count
+    theirs = [campaign.realize(i, True, True, keeper("full", i), 2, d) for i, d in enumerate(own)]
+    silent = [
+        replace(campaign, noise_scale=0).realize(
+            i, True, True, keeper("silent", i), None, draw and draw.faultless
+        )
+        for i, draw in enumerate(own if draws else own[:1])
+    ]
+    errors = pytest.approx(theirs[0].gains.error, rel=0.03 if draws else 0.01, nan_ok=True)
+    assert ours[0].gains.error == errors
+    found, bases = {}, [products("silent", each) for each in silent]
+    for name in bases[0]:
+        base = np.array([each[name] for each in bases])
         a, b = (
             np.array([products(method, record)[name] for record in records])
             for method, records in (("linear", ours), ("full", theirs))
@@ -149,7 +157,7 @@ def differences(campaign, folder, map_nside, count=2):
                 each - noise.offsets.T[:count] + noise.offsets.mean(0)[:count, None]
                 for each in (a, b)
             )
-        found[name] = rms(a - b) / max(rms(b - base[name]), 1e-30)
+        found[name] = rms(a - b) / max(rms(b - base), 1e-30)
     found["coarse"] = rms(ours[0].coarse_noise - theirs[0].coarse_noise) / rms(
         theirs[0].coarse_noise
     )

@@ -66,9 +66,28 @@ def test_the_study_of_the_iteration_runs_it_in_full():
     assert methods == {"iteration": {"full"}, "noise": {"linear"}}
 
 
-def test_a_split_that_a_campaign_cannot_make_is_refused():
-    with pytest.raises(PolkapixError, match="any kind but half_ring"):
-        jobs_of(monte_carlo=LINEAR | {"splits": ["half_ring"]}, maps={"splits": ["half_ring"]})
+@pytest.mark.parametrize(
+    ("campaign", "words"),
+    [
+        ({"splits": ["half_ring"]}, "name splits of maps.splits"),
+        ({"cmb_spectra": "cls.dat"}, "set cmb: vary"),
+        ({"cmb": "vary", "cmb_spectra": "no_such_cls.dat"}, "cmb_spectra: no_such_cls.dat"),
+        ({"cmb": "vary", "cmb_nside": 16}, "finer than rings.nside"),
+        ({"cmb": "vary", "foregrounds": "dust.fits"}, "give them in simulation.sky"),
+        ({"faults": ["angle"]}, r"faults\[0\]: expected keys and values"),
+        ({"faults": [{"kind": "angle"}]}, "give a spread"),
+        ({"faults": [{"kind": "tilt", "spread": 1}]}, "one of gain_drift, sky"),
+        ({"faults": [{"kind": "angle", "spread": 1, "sigma": 1}]}, "sigma: unknown key"),
+        ({"faults": [{"kind": "gain_drift", "spread": 1}]}, "share of the gain"),
+        ({"faults": [{"kind": "angle", "spread": 1}] * 2}, "angle is taken"),
+        ({"faults": [{"kind": "sky", "name": "co", "spread": 1}]}, "faults: .* the map of co"),
+        ({"bands": [2, 10, 30]}, "17 at most"),
+        ({"bands": [10, 2]}, "edges that rise"),
+    ],
+)
+def test_what_a_campaign_cannot_do_is_refused(campaign, words):
+    with pytest.raises(PolkapixError, match=words):
+        jobs_of(monte_carlo=LINEAR | campaign)
 
 
 def test_the_probability_to_exceed_is_uniform_and_sees_an_excess():

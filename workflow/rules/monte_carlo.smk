@@ -48,6 +48,7 @@ rule monte_carlo:
     input:
         batches=from_rule("realizations"),
         splits=from_rule("split"),
+        masks=from_rule("mask"),
         noise=from_rule("noise"),
         rings=from_rule("rings", "simulated_rings"),
     output:

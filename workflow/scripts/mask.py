@@ -13,8 +13,9 @@ def main(job: Job) -> None:
     settings, nside = job.settings, job.settings["nside"]
     with prefixed(settings["file"]["file"] if "file" in settings else "mask"):
         values, frame = _from_file(job) if "file" in settings else _ranked(job)
-        kept = kept_pixels(reframed(values, frame, settings["frame"], nside), nside)
-    write_archive(job.output, {"kept": kept})
+        values = reframed(values, frame, settings["frame"], nside)
+        kept = kept_pixels(values, nside)
+    write_archive(job.output, {"kept": kept, "weights": values.clip(0, 1).astype(np.float32)})
 
 
 def _from_file(job: Job) -> tuple[np.ndarray, str]:

@@ -14,9 +14,11 @@ from polkapix.fit.offsets import Destriper, Estimate
 from polkapix.fit.per_detector import calibrator_column
 from polkapix.fit.residuals import Residuals
 from polkapix.fit.unknowns import Unknowns
-from polkapix.kernels.lanes import LANES
+from polkapix.kernels.compiled import kernel
+from polkapix.kernels.lanes import LANES, load, store
 from polkapix.model.entry_table import EntryTable
 from polkapix.model.terms import NO_DIPOLE, Instrument, Model
+from polkapix.model.views import EntryView
 from polkapix.montecarlo.linear.response import TOLERANCE, GainResponse, Probe
 from polkapix.operators.design import Design
 from polkapix.operators.interface import in_lanes
@@ -101,22 +103,29 @@ class LaneFit:
         self._calibration, self._destriper = calibration, destriper
         self._estimate, self._response = estimate, response
 
-    def instruments(self, drawn: Drawn, offsets: np.ndarray) -> tuple[list[Estimate], np.ndarray]:
-        """With their steps, for a noise whose ring means are `offsets`."""
+    def instruments(
+        self, drawn: Drawn, offsets: np.ndarray, has_signal: bool = False, drifts: bool = False
+    ) -> tuple[list[Estimate], np.ndarray]:
+        """With their steps, for a noise whose ring means are `offsets`.
+
+        has_signal: whether it holds so much signal that it matters which gain calibrates it.
+        drifts: whether the gains drift, and so move too far for one step.
+        """
         response, estimate = self._response, self._estimate
+        settles = _has_free_templates(estimate) or (drifts and self._calibration.method == "joint")
         if self._calibration.method == "per_detector":
             sums = self._per_detector_sums(drawn, offsets)
         else:
             operator = self._calibration.destriper.operator(estimate.gains)
             sums = operator.sums(drawn(operator.terms.entries), design=response.design)
-        if response.ring_rows is None or response.rows is None:
+        if response.ring_rows is None or response.rows is None or settles:
             solved = self._system.solve(np.concatenate(sums), TOLERANCE)
             steps = solved[len(sums[0]) :]
         else:
             total = self._calibration.destriper.terms.of_all_amplitudes
             steps = total(response.ring_rows.T @ sums[0]) + response.rows.T @ sums[1]
-        if _has_free_templates(estimate):
-            return self._settled(drawn(operator.terms.entries), solved), steps
+        if settles:
+            return self._settled(drawn(operator.terms.entries), solved, has_signal), steps
         stepped = Unknowns(estimate).stepped
         return [stepped(np.where(response.fitted, step, np.nan)) for step in steps.T], steps
 
@@ -137,7 +146,7 @@ class LaneFit:
         operator = fit.stage.operator(self._estimate.gains)
         return fit.system(operator, self._estimate, self._response.design)
 
-    def _settled(self, noise: np.ndarray, solved: np.ndarray) -> list[Estimate]:
+    def _settled(self, noise: np.ndarray, solved: np.ndarray, has_signal: bool) -> list[Estimate]:
         """Templates that are made from the map hold its noise, which moves a polarizer's amplitude
         by a third of its scatter. So the fit takes further steps, with the same matrix."""
         fit, system, unknowns = self._calibration.joint, self._system, Unknowns(self._estimate)
@@ -148,12 +157,29 @@ class LaneFit:
             if count and not (np.abs(solved[cut:]) > _SETTLED * scatter).any():
                 return lanes
             for k, each in enumerate(lanes):
-                lanes[k], _, solved[:, k] = fit.linearized(system.operator, each, noise[:, k])
+                own = noise[:, k]
+                if has_signal:
+                    ratio = each.gains.inverse * np.nan_to_num(self._estimate.gains.of_ring)
+                    system.operator.terms.entries.fill(
+                        partial(scale_rings, ratio), own := own.copy()
+                    )
+                lanes[k], _, solved[:, k] = fit.linearized(system.operator, each, own)
             solved = system.solve(solved, _LATER_TOLERANCE)
         raise PolkapixError(
             "monte_carlo.method: the templates do not settle near their values without noise: use "
             "full"
         )
+
+
+def scale_rings(factor: np.ndarray, view: EntryView, values: np.ndarray) -> None:
+    """`factor` is by ring, with lanes if the values have them."""
+    _scale(view.ring_row, factor, values)
+
+
+@kernel
+def _scale(ring_row: np.ndarray, factor: np.ndarray, values: np.ndarray) -> None:
+    for e in range(ring_row.size):
+        store(values, e, load(values, e) * load(factor, ring_row[e]))
 
 
 def _has_free_templates(instrument: Instrument) -> bool:

@@ -6,6 +6,7 @@ are drawn straight from their spectrum.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -16,6 +17,7 @@ from polkapix.kernels.search import first_at_least
 from polkapix.model.circles import require_circles, spin_frequency
 from polkapix.model.spectrum import NoiseSpectrum
 from polkapix.montecarlo.baseline_noise import baseline_means
+from polkapix.montecarlo.halves import halved, halved_list, turns_before
 from polkapix.montecarlo.linear.tables import PHASE_STEPS, Piece, Table
 from polkapix.montecarlo.ring_noise import ring_times
 from polkapix.operators.shares import OWN, own_baselines, own_bounds
@@ -28,7 +30,8 @@ _FEWEST_BINS, _MOST_BINS = 64, 4096
 _MOST_PATH_STEPS = 256
 # What an edge gains depends on where it falls between two samples, which is cut in so many parts.
 _EDGE_PLACES = 64
-# Times count samples. `path` is the ring's first row among all drifts.
+# Times count samples. `path` is the ring's first row among all drifts. A half of a ring starts
+# `turned` turns after the `whole` one, whose number that is.
 _RING = np.dtype(
     [
         ("number", np.int64),
@@ -39,6 +42,8 @@ _RING = np.dtype(
         ("gaps", np.int64),
         ("gap_length", np.float64),
         ("scale", np.float64),
+        ("whole", np.int64),
+        ("turned", np.float64),
     ]
 )
 
@@ -68,7 +73,7 @@ class LaneNoise:
         self._gap_keys = [stream_key("gaps", name) for name in ring_list.names]
         self._rings = np.zeros(len(ring_list), _RING)
         self._rings["number"], self._rings["scale"] = ring_list.ring, scale
-        self.offsets = np.zeros((len(ring_list), LANES))
+        self._rings["whole"], self.offsets = ring_list.ring, np.zeros((len(ring_list), LANES))
         drifting = {d: row for d, row in enumerate(labels) if not spectra[d].is_white}
         if drifting:
             (self._draw_levels if ring_list.baseline_s else self._draw_drifts)(drifting)
@@ -154,6 +159,29 @@ class LaneNoise:
         return folds
 
 
+class HalfRingNoise(LaneNoise):
+    """For circles whose entries keep their halves apart. It draws each half as a ring."""
+
+    def __init__(self, ring_list: RingList, scale: np.ndarray, *draws: Any) -> None:
+        super().__init__(halved_list(ring_list), np.repeat(scale, 2), *draws)
+        rings, halves = self._rings, self.offsets
+        rings["whole"] //= 2
+        rings["turned"] = turns_before(rings["samples"] / np.maximum(rings["per_turn"], 1e-300))
+        self.offsets = (halves[::2] + halves[1::2]) / 2
+        self._steps = (halves - np.repeat(self.offsets, 2, axis=0)).astype(np.float32)
+
+    def on(self, drawn: Piece, piece: Piece, white: bool, correlated: bool) -> np.ndarray:
+        rows = slice(2 * piece.rows.start, 2 * piece.rows.stop)
+        rings, order = halved(piece.rings, self._ring_list.table[rows])
+        halves = Piece(rows.start, rings, piece.phase[order])
+        own = super().on(halves, halves, white, correlated)
+        if correlated:
+            own += np.repeat(self._steps[rows], np.diff(rings.bounds), axis=0)
+        values = np.empty_like(own)
+        values[order] = own
+        return values
+
+
 @kernel
 def _fill_paths(
     drift: Drift,
@@ -207,6 +235,20 @@ def _impose_means(
 
 
 @kernel
+def add_means(
+    hits: np.ndarray, values: np.ndarray, coarse_hits: np.ndarray, means: np.ndarray
+) -> None:
+    """A coarse entry is the run of fine ones that makes up its hits."""
+    e = 0
+    for out in range(coarse_hits.size):
+        count, total = 0.0, zero_like(values)
+        while np.float32(count) < coarse_hits[out] and e < hits.size:
+            count, total = count + hits[e], total + np.float64(hits[e]) * load(values, e)
+            e += 1
+        store(means, out, load(means, out) + (1 / count) * total)
+
+
+@kernel
 def _harmonics(rings: np.ndarray, keys: np.ndarray, size: np.ndarray) -> np.ndarray:
     count = size.shape[1]
     harmonics, drawn = np.zeros((rings.size, count + 2, LANES), np.complex128), np.empty(2 * count)
@@ -226,7 +268,7 @@ def _add_ends(rings: np.ndarray, keys: np.ndarray, paths: np.ndarray, folds: np.
         ring = rings[r]
         turns = ring.samples / ring.per_turn
         for lane in range(LANES):
-            origin = uniform(draw(keys[lane], -1), ring.number)
+            origin = uniform(draw(keys[lane], -1), ring.whole) + ring.turned
             start, stop = paths[ring.path, lane], paths[ring.path + ring.steps, lane]
             for j in range(bins):
                 phase = (j + 0.5) / bins - origin

@@ -20,6 +20,7 @@ from polkapix.montecarlo.linear.response import (
     entries_path,
 )
 from polkapix.montecarlo.linear.tables import write_block
+from polkapix.operators.entries import sort_by_pixel
 from polkapix.operators.shares import to_store
 from polkapix.products.maps import UNSEEN, SkyMap
 from polkapix.progress import progress
@@ -53,9 +54,17 @@ def prepare(campaign: Campaign, folder: Path, map_nside: int | None) -> None:
     nsides = set(by_nside)
     del destriper, calibration, stages, by_nside
 
+    scene = campaign.scene
     terms_nside = min(max(map_nside, solution.terms_nside), rings.nside) if map_nside else 0
+    if scene:
+        terms_nside = max(terms_nside, scene.nside)
+        if scene.sky is not None and scene.nside not in nsides:
+            save(entries_path(folder, scene.nside), sort_by_pixel(rings, scene.nside).to_store())
+    if campaign.has_halves or (scene and scene.exact):
+        nsides, terms_nside = {rings.nside}, rings.nside
     noise_nside, finest = max(nsides), max(*nsides, terms_nside)
-    wanted, dipole = nsides | {map_nside or finest, finest}, bool(estimate.templates)
+    wanted = nsides | {map_nside or finest, finest}
+    dipole = bool(estimate.templates or (scene and scene.exact))
     if not _stored(rings, folder / TABLES_FOLDER, {noise_nside, finest}, wanted, dipole):
         noise_nside = rings.nside
         _stored(rings, folder / TABLES_FOLDER, {noise_nside}, set(), dipole)
@@ -63,7 +72,8 @@ def prepare(campaign: Campaign, folder: Path, map_nside: int | None) -> None:
     whole, reference, parts = None, None, []
     if map_nside:
         true = campaign.true_solution(solution)
-        made, perfect = campaign.project(rings, solution), campaign.project(rings, true)
+        made = campaign.project(rings, solution)
+        perfect = campaign.project(campaign.without_cmb, true)
         whole = _projection(made, perfect, solution, True)
         ratio = np.nan_to_num(gains.of_ring / truth.of_ring, nan=1)
         if np.abs(ratio - 1).max() > _ALIKE_GAINS:
@@ -71,10 +81,13 @@ def prepare(campaign: Campaign, folder: Path, map_nside: int | None) -> None:
             reference = Reference(weight, perfect.covariance.astype(np.float32))
         del made, perfect
         for split in campaign.splits:
-            for chosen in split.parts.values():
-                own, made = campaign.part_map(rings, solution, split, chosen)
-                perfect = split.project(rings.only(chosen), true)
+            for part, chosen in split.parts.items():
+                own, made = campaign.part_map(rings, solution, split, part)
+                perfect = split.project(split.rings(campaign.without_cmb, part), true)
                 parts.append(_projection(made, perfect, own, chosen))
+                if split.halves and split.own_offsets and (stage := chain.destriping):
+                    entries = sort_by_pixel(split.rings(rings, part), stage.nside)
+                    save(entries_path(folder, stage.nside, split.half(part)), entries.to_store())
     loudness = 1 if truth.variances is None else np.sqrt(truth.variances.at(rings.nside))
     response = Response(
         record=campaign.record(0, solution, None, keep_offsets=True),
@@ -92,6 +105,9 @@ def prepare(campaign: Campaign, folder: Path, map_nside: int | None) -> None:
         whole=whole,
         reference=reference,
         parts=tuple(parts),
+        truth=truth,
+        steps=campaign.first_guess,
+        scene=scene,
     )
     save(folder / RESPONSE_FILE, to_store(response, "entries"))
 

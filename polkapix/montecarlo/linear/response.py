@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from polkapix.fit.offsets import Estimate
+from polkapix.model.gains import Gains
 from polkapix.montecarlo.campaign import Realization
+from polkapix.montecarlo.scene import Scene
 from polkapix.operators.design import Design
 from polkapix.rings.ringset import RingList
 
@@ -15,8 +17,8 @@ RESPONSE_FILE, TABLES_FOLDER = "response.arrays", "tables"
 TOLERANCE = 1e-6
 
 
-def entries_path(folder: Path, nside: int) -> Path:
-    return folder / f"entries_{nside}.arrays"
+def entries_path(folder: Path, nside: int, half: int | None = None) -> Path:
+    return folder / f"entries_{nside}{'' if half is None else f'_half{half}'}.arrays"
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,9 @@ class Response:
 
     efficiency: by detector. scale: by ring, the r.m.s. of a calibrated sample.
     noise_nside, terms_nside: where the noise is drawn, and where terms are taken out for a map.
+        A draw's signal is made at the finer of those two.
     parts: of each split in turn.
+    truth, steps, scene: the `Campaign`'s true gains, first guess and scene.
     """
 
     record: Realization
@@ -99,3 +103,6 @@ class Response:
     whole: Projection | None
     reference: Reference | None
     parts: tuple[Projection, ...]
+    truth: Gains = field(repr=False)
+    steps: Gains = field(repr=False)
+    scene: Scene | None
