@@ -16,6 +16,7 @@ from polkapix.fit.residuals import Residuals
 from polkapix.kernels.compiled import kernel
 from polkapix.model.templates import template_of
 from polkapix.model.templates.base import Columns, Known
+from polkapix.model.templates.beam import Subpixel
 from polkapix.model.views import EntryView, TableView
 from polkapix.rings.places import axes_in
 from polkapix.rings.plate import COLUMNS
@@ -126,7 +127,8 @@ def _makers(residuals: Residuals, solution: Solution) -> dict[str, tuple[int, Co
 
     def of_kind(kind: str, table: np.ndarray = ring_list.table) -> tuple[int, Columns]:
         template = template_of(inside[0].settings | {"kind": kind})
-        columns = template.columns(replace(ring_list, table=table), None, inside[0].learnt)
+        assert isinstance(template, Subpixel)
+        columns = template.over_pixels(replace(ring_list, table=table), inside[0].learnt)
         return len(template.part_names), columns
 
     at_rest = ring_list.table.copy()

@@ -24,7 +24,7 @@ from polkapix.jobs.loading_scene import cmb_of, estimator_of, simulated_faults, 
 from polkapix.jobs.loading_simulation import sky_in
 from polkapix.model.gains import Gains
 from polkapix.model.spectrum import NoiseSpectrum, for_each
-from polkapix.model.terms import Instrument
+from polkapix.model.terms import GRADIENT, Instrument
 from polkapix.montecarlo.campaign import Campaign, Realization, known_sky, observed, rings_of_sky
 from polkapix.montecarlo.draws import Draw
 from polkapix.montecarlo.halves import joined_halves
@@ -120,7 +120,7 @@ def _simulated_truth(job: Job) -> tuple[RingSet, Gains, Scene | None]:
     if skies := job.inputs.get("skies"):
         stokes = {path: sky_in(path).stokes for path in set(skies)}
         rings = observed(rings, [stokes[path] for path in skies], Instrument(gains))
-    standing = simulated_faults(job.settings["standing"]) if "standing" in job.settings else ()
+    standing = simulated_faults(**job.settings["standing"]) if "standing" in job.settings else ()
     return rings, gains, _scene(job, standing, partial(sky_at, job.inputs.get("sky"), rings.frame))
 
 
@@ -134,7 +134,7 @@ def _solved_truth(job: Job) -> tuple[RingSet, Gains, Scene | None]:
     nside, fitted = job.settings["scene"]["nside"], instrument.templates
     sky = sky_at(job.inputs["sky"], rings.frame, nside)
     carried = tuple(each for each in fitted if not each.template.uses_sky)
-    standing = tuple(f for f in fitted if f.template.uses_sky and not f.template.is_sky)
+    standing = tuple(f for f in fitted if f.template.uses_sky and f.settings != GRADIENT)
     rings = rings_of_sky(rings, sky, Instrument(gains, carried))
     if standing:
         rings = Observer.of(Scene(nside, sky), rings, gains).added(rings, Draw(-1, None, standing))

@@ -17,6 +17,7 @@ from polkapix.montecarlo.scene import Templates
 from polkapix.rings.ringset import RingList
 from polkapix.simulation.harmonics import cmb_spectra
 from polkapix.sphere.resample import resampled
+from polkapix.timelines.beams import BEAM_KINDS, with_beams
 
 
 def cmb_of(settings: Mapping[str, Any], seed: int) -> Cmb:
@@ -48,25 +49,34 @@ def sky_at(path: Path | None, frame: str, nside: int) -> np.ndarray:
     return resampled(template_map(sky["stokes"].T, sky["frame"], frame, nside), nside)
 
 
-def simulated_faults(detectors: Sequence[Mapping[str, Any]]) -> Templates:
-    """As templates, those of the simulated detectors' faults that act on the CMB."""
+def simulated_faults(
+    detectors: Sequence[Mapping[str, Any]], fwhm_arcmin: Sequence[float | None] | None
+) -> Templates:
+    """As templates, those of the simulated detectors' faults that act on the CMB.
+
+    A continuous sky has the beams' widths, and counts as one more.
+    """
+
+    def each(key: str) -> np.ndarray:
+        return np.array([d[key] for d in detectors], float).reshape(len(detectors), -1)
+
     # Together these two turn and scale Q and U exactly, whatever the angle.
-    turned = np.array(
-        [
-            [(1 + d["efficiency_error"]) * np.exp(2j * np.radians(d["angle_error_deg"]))]
-            for d in detectors
-        ]
-    )
+    turned = (1 + each("efficiency_error")) * np.exp(2j * np.radians(each("angle_error_deg")))
     lags = [{part["time_constant_s"]: part["fraction"] for part in d["lag"]} for d in detectors]
     constants = sorted({seconds for own in lags for seconds in own})
-    found = [
+    found: list[tuple[dict[str, Any], np.ndarray]] = [
         ({"kind": "angle"}, np.degrees(turned.imag / 2)),
         ({"kind": "efficiency"}, turned.real - 1),
         (
             {"kind": "lag", "time_constants_s": constants},
             np.array([[own.get(seconds, 0.0) for seconds in constants] for own in lags]),
         ),
+        ({"kind": "nonlinearity", "about": "zero"}, each("nonlinearity_per_k")),
     ]
+    if fwhm_arcmin:
+        sizes = each("pointing_error_arcsec"), 100 * each("width_error"), 100 * each("ellipticity")
+        settings = with_beams(({"kind": kind} for kind in BEAM_KINDS), True, fwhm_arcmin)
+        found += zip(settings, (*sizes, np.ones((len(detectors), 1))), strict=True)
     return tuple(
         FittedTemplate(settings, amplitude, np.nan * amplitude)
         for settings, amplitude in found

@@ -19,7 +19,7 @@ class CurrentSky:
     iqu: with no mask, since a masked source still lags into the pixels beside it.
     smooth_qu: Q and U of the pixels that the mask keeps, at the finest nside at which they are
         well above their noise; None if there is no such nside.
-    weight: the inverse variance of each pixel's mean.
+    weight: in rows, each pixel's inverse variance: in I, and in Q and U if it has its own.
     """
 
     iqu: np.ndarray
@@ -38,11 +38,15 @@ def current_sky(
     `smooth_nside` overrides that choice.
     """
     (mean_q, mean_u, mean), by_patch = moments[:, :3].T, moments[:, 3:]
-    weight = by_patch[:, 0].astype(np.float32)
+    weight = by_patch[None, :, 0].astype(np.float32)
     if polarization_nside is None:
         return CurrentSky(np.array([mean, 0 * mean, 0 * mean], np.float32), None, weight)
     q, u = resampled(_fitted_qu(_merged(by_patch, polarization_nside)), nside_of(mean))
     iqu = np.array([mean - mean_q * q - mean_u * u, q, u], np.float32)
+    if polarization_nside == nside_of(mean):
+        _, qq, qu, uu = by_patch[:, :4].T
+        own = np.divide(2 * (qq * uu - qu * qu), qq + uu, out=0 * qq, where=q != 0)
+        weight = np.array([weight[0], own, own], np.float32)
     if mask is not None:
         by_patch[~mask] = 0
     nside = smooth_nside or polarization_nside

@@ -10,7 +10,7 @@ from polkapix.kernels.compiled import kernel
 from polkapix.kernels.threads import over_ranges
 from polkapix.model.views import EntryView
 from polkapix.rings.places import axes_in, spot_in
-from polkapix.sphere.cubics import MEAN, OWN_MEAN, curvature_at, fitted_cubics, slope_at, value_at
+from polkapix.sphere.cubics import MEAN, OWN_MEAN, curvature_at, fit_cubics, slope_at, value_at
 from polkapix.sphere.pixels import nested_shift, order_of, pixel_count
 from polkapix.sphere.resample import nside_of, resampled
 from polkapix.sphere.tangent import (
@@ -25,12 +25,15 @@ from polkapix.sphere.tangent import (
 from polkapix.timelines.beams import PLACES
 
 VALUE, SLOPES, LAPLACIAN, STRETCHES = range(4)
+_SQUARE_PIXEL = 0.0, 0.0, 1 / 12, 0.0, 1 / 12
 
 
 @dataclass(frozen=True)
 class KnownSky:
-    """`maps` has the intensity and its `cubics.relative_noise`. `beam` is a deviation, in rad.
+    """`maps` has the rows of I, or of I, Q and U; and then their `cubics.relative_noise`.
 
+    Q and U count as scalars, which they are but for the few pixels around a pole.
+    `beam` is a deviation, in rad.
     Equal maps are one key, so that the templates of one solution share their cubics.
     """
 
@@ -54,50 +57,57 @@ class InsidePixels:
     @classmethod
     def of(cls, sky: KnownSky, nside: int, map_nside: int | None = None) -> "InsidePixels":
         """Values are counted from the sky's means in the entries' pixels, or in a coarser map's."""
-        cubics, wanted = (
-            _cubics(sky, min(nside, nside_of(sky.maps))),
-            min(map_nside or nside, nside),
-        )
-        own, levels = nside_of(cubics.T), cubics[:, OWN_MEAN]
-        if wanted > own:
-            levels = np.empty(pixel_count(wanted), np.float32)
-            over_ranges(partial(_finer_levels, cubics, own, wanted, levels), levels.size)
-        elif wanted < own:
-            means = cubics[:, MEAN].reshape(pixel_count(wanted), -1)
-            seen = np.maximum(np.count_nonzero(means, axis=1), 1)
-            levels = levels - (means - (means.sum(axis=1, dtype=float) / seen)[:, None]).ravel()
-        return cls(cubics, np.ascontiguousarray(levels, np.float32))
+        own, wanted = min(nside, nside_of(sky.maps)), min(map_nside or nside, nside)
+        cubics = _cubics(sky, own)
+        return cls(cubics, np.array([_levels(each, wanted) for each in cubics], np.float32))
 
-    def seen(self, view: EntryView, what: int, dipoles: np.ndarray) -> np.ndarray:
+    def seen(self, view: EntryView, what: int, dipoles: np.ndarray, over_pixel: bool) -> np.ndarray:
         """Rows of the VALUE; of the SLOPES along x and y; of the LAPLACIAN; or of the STRETCHES,
         which are ∂x² − ∂y² and 2 ∂x∂y. All are in K and radians.
 
         dipoles: by ring, a vector whose slopes are added to the sky's; or no rows.
+        over_pixel: whether to average over each entry's pixel, and not over its samples.
         """
         out = np.empty((2 if what in (SLOPES, STRETCHES) else 1, view.signal.size), np.float32)
         words = tuple(view.columns[name].view(np.int32) for name in PLACES)
-        entries = *view.pixel_runs, view.ring_row, words
-        nsides = (
-            nside_of(self.cubics.T),
-            view.nside,
-            nested_shift(view.nside, nside_of(self.levels)),
-        )
-        _seen(self.cubics, self.levels, *nsides, *entries, what, dipoles, out)
+        entries = *view.pixel_runs, view.ring_row, *view.polarization, words
+        level_shift = nested_shift(view.nside, nside_of(self.levels))
+        nsides = nside_of(self.cubics[0].T), view.nside, level_shift
+        _seen(self.cubics, self.levels, *nsides, *entries, what, over_pixel, dipoles, out)
         return out
 
 
 @lru_cache(maxsize=1)
 def _cubics(sky: KnownSky, nside: int) -> np.ndarray:
-    values, noise = sky.maps
-    if (parts := values.size // pixel_count(nside)) > 1:
-        # A pixel that is partly seen has a mean too, but a poorer one.
-        seen = np.isfinite(noise)
-        share = resampled(seen, nside)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            noise = resampled(np.where(seen, noise, 0), nside) / (parts * share**2)
-            noise = np.where(share > 0, noise + (1 - share) ** 2, np.inf).astype(np.float32)
-            values = np.nan_to_num(resampled(values * seen, nside) / share).astype(np.float32)
-    return fitted_cubics(values, noise, sky.beam / pixel_width(nside))
+    cubics = np.zeros((sky.maps.shape[1], pixel_count(nside), OWN_MEAN + 1), np.float32)
+    for values, noise, out in zip(*sky.maps, cubics, strict=True):
+        fit_cubics(*_degraded(values, noise, nside), sky.beam / pixel_width(nside), out)
+    return cubics
+
+
+def _degraded(values: np.ndarray, noise: np.ndarray, nside: int) -> tuple[np.ndarray, np.ndarray]:
+    """A pixel that is partly seen has a mean too, but a poorer one."""
+    if (parts := values.size // pixel_count(nside)) == 1:
+        return values, noise
+    seen = np.isfinite(noise)
+    share = resampled(seen, nside)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        noise = resampled(np.where(seen, noise, 0), nside) / (parts * share**2)
+        noise = np.where(share > 0, noise + (1 - share) ** 2, np.inf)
+        values = np.nan_to_num(resampled(values * seen, nside) / share)
+    return values.astype(np.float32), noise.astype(np.float32)
+
+
+def _levels(cubics: np.ndarray, nside: int) -> np.ndarray:
+    own, levels = nside_of(cubics.T), cubics[:, OWN_MEAN]
+    if nside > own:
+        levels = np.empty(pixel_count(nside), np.float32)
+        over_ranges(partial(_finer_levels, cubics, own, nside, levels), levels.size)
+    elif nside < own:
+        means = cubics[:, MEAN].reshape(pixel_count(nside), -1)
+        seen = np.maximum(np.count_nonzero(means, axis=1), 1)
+        levels = levels - (means - (means.sum(axis=1, dtype=float) / seen)[:, None]).ravel()
+    return levels
 
 
 @kernel
@@ -121,27 +131,39 @@ def _seen(
     pixels: np.ndarray,
     bounds: np.ndarray,
     ring_row: np.ndarray,
+    q: np.ndarray,
+    u: np.ndarray,
     words: tuple[np.ndarray, np.ndarray, np.ndarray],
     what: int,
+    over_pixel: bool,
     dipoles: np.ndarray,
     out: np.ndarray,
 ) -> None:
     (centre, spread, axis), order, above = words, order_of(nside), order_of(own_nside)
-    shift, scale, cubic = 2 * (order - above), widths_in_radian(above), np.empty(MEAN)
+    shift, scale = 2 * (order - above), widths_in_radian(above)
     plane, step = plane_of(0, above), (0.0, 0.0, 1.0, 0.0)
+    # Of I, Q and U: the cubic's terms, and then the level.
+    stokes, cubic, held = np.zeros((3, MEAN + 1)), np.empty(MEAN + 1), -1
     for p in range(pixels.size):
         pixel = np.int64(pixels[p])
-        for term in range(MEAN):
-            cubic[term] = cubics[pixel >> shift, term]
-        if shift or dipoles.size:
-            plane = plane_of(pixel >> shift, above)
+        if pixel >> shift != held:
+            held = pixel >> shift
+            for k in range(len(cubics)):
+                for term in range(MEAN):
+                    stokes[k, term] = cubics[k, held, term]
+            if shift or dipoles.size:
+                plane = plane_of(held, above)
+        for k in range(len(cubics) if what == VALUE else 0):
+            stokes[k, MEAN] = levels[k, pixel >> level_shift]
         if shift:
             step = step_between(plane_of(pixel, order), plane, scale)
         for e in range(np.uintp(bounds[p]), np.uintp(bounds[p + 1])):
-            spot = spot_in(centre[e], spread[e])
+            for term in range(MEAN + 1):
+                cubic[term] = stokes[0, term] + q[e] * stokes[1, term] + u[e] * stokes[2, term]
+            spot = _SQUARE_PIXEL if over_pixel else spot_in(centre[e], spread[e])
             spot = moved(spot, step, own_nside / nside) if shift else spot
             if what == VALUE:
-                out[0, e] = value_at(cubic, spot) - levels[pixel >> level_shift]
+                out[0, e] = value_at(cubic, spot) - cubic[MEAN]
                 continue
             cos, sin, cos2, sin2 = turned(axes_in(axis[e]), step[2], step[3])
             if what == SLOPES:

@@ -319,7 +319,7 @@ def known_sky(sky: SkyMap) -> np.ndarray:
 def rings_of_sky(rings: RingSet, stokes: np.ndarray, instrument: Instrument) -> RingSet:
     """The rings that the same pointing would record from a map, which holds no dipole."""
     skies = [np.ascontiguousarray(stokes.T, float)] * len(rings.detectors)
-    return observed(rings, skies, instrument)
+    return observed(rings, skies, instrument.for_map(nside_of(stokes)))
 
 
 def observed(rings: RingSet, skies: Sequence[np.ndarray], instrument: Instrument) -> RingSet:

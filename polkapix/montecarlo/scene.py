@@ -123,8 +123,8 @@ class Observer:
             known = Known(self._inverse, each.amplitude, each.learnt)
             return replace(each, learnt=each.template.learn(self.entries(nside), sky, known))
 
-        learnt = tuple(map(made, templates))
-        return Subtraction(Model(self.ring_list, Instrument(self.gains, learnt, sky)), nside)
+        instrument = Instrument(self.gains, tuple(map(made, templates)), sky).for_map(nside)
+        return Subtraction(Model(self.ring_list, instrument), nside)
 
 
 def with_stand_in(

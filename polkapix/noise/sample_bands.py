@@ -10,7 +10,7 @@ import numpy as np
 from polkapix.model.spectrum import NoiseSpectrum
 from polkapix.noise.bands import Bands, on_grid
 from polkapix.noise.fit import fit_spectra
-from polkapix.rings.rings import LAGS
+from polkapix.rings.rings import LAGS, LEVELLED
 from polkapix.weights.loudness import is_noiseless, rate_groups, typical_rings
 
 # In cycles a sample. They are finest where a steep spectrum has most of a long step's power.
@@ -30,7 +30,8 @@ def sample_bands(table: np.ndarray, sigma: float, lags: int = 1) -> Bands | None
     if not (count := int(np.cumprod(pairs.sum(axis=0) >= _LEAST_PAIRS).sum())):
         return None
     pairs, apart = pairs[:, :count], np.array(LAGS[:count])
-    kind, windows = 2 * rate_groups(table) + (table["by_windows"] > 0), table["by_windows"] > 0
+    windows, levelled = table["by_windows"] > 0, table["by_windows"] & LEVELLED > 0
+    kind = 3 * rate_groups(table) + windows + levelled
     interval = np.where(table["sample_interval"] > 0, table["sample_interval"], 1)
     response = sum(
         (pairs[own].sum(axis=0) / pairs.sum(axis=0))[:, None]
@@ -38,6 +39,7 @@ def sample_bands(table: np.ndarray, sigma: float, lags: int = 1) -> Bands | None
             np.median(interval[own]),
             apart,
             np.median(table["plate_step"][own]) if windows[own].any() else None,
+            levelled[own].any(),
         )
         for own in (kind == label for label in np.unique(kind))
     )
@@ -49,11 +51,11 @@ def sample_bands(table: np.ndarray, sigma: float, lags: int = 1) -> Bands | None
 
 
 def difference_response(
-    interval_s: float, lags: np.ndarray, plate_step: float | None = None
+    interval_s: float, lags: np.ndarray, plate_step: float | None = None, levelled: bool = False
 ) -> np.ndarray:
     """For steps over these lags; or for windows, if 2ψ turns by `plate_step` in a sample."""
     phase = np.pi * _CYCLES * lags[:, None]
-    share = np.sin(phase) ** 2 * _WIDTHS
+    share = np.sin(phase) ** (4 if levelled else 2) * _WIDTHS
     if plate_step is not None:
         share *= (np.cos(2 * phase) - np.cos(plate_step * lags[:, None])) ** 2
     return on_grid(_CYCLES / interval_s, share / share.sum(axis=1, keepdims=True))

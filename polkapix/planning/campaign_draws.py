@@ -16,6 +16,7 @@ from polkapix.planning.plan import Plan
 from polkapix.planning.plan_rings import dump
 from polkapix.planning.tasks import Task, fingerprint
 from polkapix.products.spectra import largest_multipole
+from polkapix.timelines.beams import BEAM_KINDS
 
 _SIZES = {"spread", "shared_spread", "mean"}
 _NARROWEST_USUAL_BAND, _USUAL_BANDS = 4, 16
@@ -62,6 +63,12 @@ class Draws:
         own_map = self.wanted.cmb == "fixed" and not config.simulation
         stages = ["maps"] if own_map else ["maps", *self.plan.stage_names]
         return given or max(getattr(config, name).nside for name in stages)
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether each CMB is to vary inside the pixels as a simulation's own sky does."""
+        simulation = self.plan.config.simulation
+        return bool(self.cmb and simulation and simulation.sky.continuous)
 
     def _usual_beam(self) -> float:
         config = self.plan.config
@@ -125,12 +132,15 @@ class Draws:
         """A plan that has the faults' templates too, so that its rings carry their columns."""
         config = self.plan.config
         drawn = (self._drawn(f) for f in self.wanted.faults if isinstance(f, TemplateFault))
-        if not (further := [each for each in drawn if each not in config.templates]):
+        further = [each for each in drawn if each not in config.templates]
+        placed = self.is_continuous or any(each.kind in BEAM_KINDS for each in further)
+        if not further and placed <= bool(config.rings.subpixel):
             return self.plan
         method = config.calibration.method.replace("per_detector", "joint")
         with prefixed("monte_carlo.faults"):
             return self.plan.variation(
                 templates=[dump(each) for each in (*config.templates, *further)],
+                rings={"subpixel": placed or config.rings.subpixel},
                 calibration={"method": method, "polarization_nside": "same"},
             )
 

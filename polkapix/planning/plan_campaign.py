@@ -248,7 +248,10 @@ def _truth(plan: Plan, draws: Draws, linear: bool) -> tuple[dict[str, Any], dict
     skies = [plan.origin.sky(detector.name, **fixed) for detector in simulated]
     inputs = {"sky": skies[0]} if draws.scene else {}
     if draws.cmb:
-        settings["standing"] = [dump(each, include=set(Faults.model_fields)) for each in simulated]
+        settings["standing"] = {
+            "detectors": [dump(each, include=set(Faults.model_fields)) for each in simulated],
+            "fwhm_arcmin": [*plan.config.beam_widths.values()] if draws.is_continuous else None,
+        }
     if linear and _follows_from_sky(plan):
         return settings, inputs | rings(draws.carrier) | {"skies": skies}
     return settings, inputs | rings(draws.carrier.variation(simulation=quiet | {"sky": fixed}))
@@ -258,11 +261,11 @@ def _follows_from_sky(plan: Plan) -> bool:
     """Whether the run's own pointing and the simulated sky give each entry's signal exactly."""
     simulation, rings = plan.config.simulation, plan.config.rings
     assert simulation is not None
+    kinds = Faults.model_fields.keys() - {"noise"}
     faulty = any(
-        entry.angle_error_deg or entry.efficiency_error or entry.lag or entry.bandpass
-        for entry in simulation.focal_plane.values()
+        dump(d, include=kinds, exclude_defaults=True) for d in simulation.focal_plane.values()
     )
-    if faulty or simulation.sky.map or simulation.solar_dipole:
+    if faulty or simulation.sky.map or simulation.sky.continuous or simulation.solar_dipole:
         return False
     return rings.frame == "galactic" and (simulation.sky.nside or 0) <= rings.nside
 

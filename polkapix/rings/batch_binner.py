@@ -42,6 +42,7 @@ class _Binned(NamedTuple):
     """What the rings are binned into. `means` is (columns, entries)."""
 
     measure_noise: bool
+    smooth: bool
     table: np.ndarray
     bounds: np.ndarray
     entries: Entries
@@ -116,7 +117,7 @@ class BatchBinner:
         entries = Entries.empty(pointing.time.size, coupling_type(pointing.motion))
         means = np.empty(self._columns.shape, np.float32)
         signal, flag = mend.of(self._signal, self._flag, slice(None))
-        out = _Binned(detector.sigma is None, table, bounds, entries, means)
+        out = _Binned(detector.sigma is None, self._subpixel, table, bounds, entries, means)
         if self._keep:
             for r, (first, last) in enumerate(self.spans):
                 located, slots, _ = self._locate(r, flag[first:last])
@@ -199,7 +200,9 @@ def _bin(
     has_dipole = pointing.motion.time.size > 0
     samples = Samples(slots.of_sample, signal[ring], flag[ring], located, has_dipole)
     measure_axis(pointing.theta[ring], pointing.phi[ring], samples.flag, pointing.matrix, row)
-    end = bin_ring(samples, slots, complex(1), out.measure_noise, row, out.entries, start)
+    end = bin_ring(
+        samples, slots, complex(1), out.measure_noise, out.smooth, row, out.entries, start
+    )
     out.bounds[r + 1] = end
     if r in (0, len(out.table) - 1):  # Only these can be parts of a ring.
         measure_ends(samples, row)

@@ -103,6 +103,7 @@ def bin_ring(
     slots: Slots,
     turn: complex,
     measure_noise: bool,
+    smooth: bool,
     row: np.record,
     entries: Entries,
     start: int,
@@ -110,7 +111,8 @@ def bin_ring(
     """Bin a ring into the entries from `start` on, and return where these end.
 
     turn is exp(2iγ) for a polarizer at γ from the located one. `row` has the ring's pace, and gets
-    its counts. measure_noise adds what an estimate of σ needs.
+    its counts. measure_noise adds what an estimate of σ needs, and `smooth` says that the sky
+    varies inside its pixels.
     """
     sums, (base, gain) = np.zeros((slots.pixel.size, 8)), _rough_fit(samples)
     row.flagged, row.gaps = _accumulate(samples, base, gain, sums)
@@ -122,7 +124,7 @@ def bin_ring(
         return start
     row.hits, row.level = int(hits), total / hits
     row.stuck = row.hits if _is_constant(sums, row.level, samples.has_dipole) else 0
-    measure_scatter(samples, len(sums), gain, measure_noise, row)
+    measure_scatter(samples, len(sums), gain, measure_noise, smooth, row)
     scatter = np.empty(len(sums))
     end, total = _emit(sums, slots, row.level, turn, base, gain, entries, start, scatter)
     _screen(entries.hits[start:end], entries.signal[start:end], scatter, total, samples.signal, row)

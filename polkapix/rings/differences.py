@@ -8,7 +8,7 @@ import numpy as np
 
 from polkapix.kernels.compiled import borrowing, inlined, kernel
 from polkapix.kernels.lanes import LANES, load, store, zero_like
-from polkapix.rings.rings import ACROSS_PIXELS, LAGS, WIDEST_CIRCLE_RAD
+from polkapix.rings.rings import ACROSS_PIXELS, LAGS, LEVELLED, WIDEST_CIRCLE_RAD
 from polkapix.rings.samples import Samples, median, probe_at, usable
 
 # Turns are compared in stretches of so many samples, spread over the ring.
@@ -33,11 +33,12 @@ _OUTLYING = 20
 
 @kernel
 def measure_scatter(
-    samples: Samples, slot_count: int, gain: float, every_lag: bool, row: np.record
+    samples: Samples, slot_count: int, gain: float, every_lag: bool, smooth: bool, row: np.record
 ) -> None:
     """Fill the row's `scatter`, by the first kind of difference of which the ring has enough.
 
     `gain` is a rough one, since the differences leave little of the dipole.
+    smooth: whether the sky has a slope inside its pixels.
     """
     size, repeats = samples.slot.size, row.wander <= WIDEST_CIRCLE_RAD
     stretches = min(max(size // _SAMPLES_A_STRETCH, _LEAST_STRETCHES), _MOST_STRETCHES)
@@ -52,7 +53,7 @@ def measure_scatter(
     if turning and repeats:
         _by_retracing(samples, slot_count, stretches, _VISITS, row)
     if not repeats or (turning and row.scatter_count[0] < enough):
-        _by_windows(samples, windows, True, gain, lags, row)
+        _by_windows(samples, windows, True, smooth, gain, lags, row)
         if repeats and row.scatter_count[0] < fewest:
             _by_retracing(samples, slot_count, stretches, _VISITS, row)
     # Two visits keep the Q and U of a turning angle, so there they are a last resort.
@@ -60,8 +61,8 @@ def measure_scatter(
         _by_retracing(samples, slot_count, stretches, 2, row)
     # With no pixel seen often enough, the beam must have smoothed the sky instead.
     if row.scatter_count[0] < fewest:
-        _by_windows(samples, windows, False, gain, 1, row)
-        row.by_windows = ACROSS_PIXELS
+        _by_windows(samples, windows, False, smooth, gain, 1, row)
+        row.by_windows = row.by_windows & LEVELLED | ACROSS_PIXELS
 
 
 @borrowing
@@ -234,16 +235,27 @@ def _trimmed_mean(squares: np.ndarray) -> tuple[float, int]:
 
 @kernel
 def _by_windows(
-    samples: Samples, windows: int, in_pixel: bool, gain: float, lags: int, row: np.record
+    samples: Samples,
+    windows: int,
+    in_pixel: bool,
+    smooth: bool,
+    gain: float,
+    lags: int,
+    row: np.record,
 ) -> None:
-    """A window has four samples, each a lag after the last."""
+    """A window has four samples, each a lag after the last.
+
+    Under a turning angle those keep the slope of a smooth sky, so there it has five.
+    """
     slot, signal, flag, (_, _, _, solar, moving, _), has_dipole = samples
     squares, mix = np.empty(windows + -windows % LANES), np.empty((3, _VISITS))
     _clear(row, True)
-    row.plate_step = _angle_step(samples, 1)
+    row.plate_step, shares = _angle_step(samples, 1), np.zeros(_VISITS + 1)
+    levelled = smooth and row.plate_step > _TURNING
+    row.by_windows |= LEVELLED * levelled
     for lag in range(lags):
         apart, after = LAGS[lag], 0
-        reach, squares[:] = (_VISITS - 1) * apart + 1, 0
+        reach, squares[:] = (_VISITS - 1 + levelled) * apart + 1, 0
         for probe in range(windows):
             start, sound = max(probe_at(probe, windows, slot.size - reach), after), False
             # Where pixels hold few samples, a window fits at one of these places at most.
@@ -256,17 +268,38 @@ def _by_windows(
                     break
             if not sound:
                 continue
-            _sky_free_mix(samples, _spaced(first, apart), mix)
+            _window_shares(samples, first, apart, levelled, mix, shares)
             error, after = 0.0, first + reach
-            for k in range(1, _VISITS):
+            for k in range(1, _VISITS + levelled):
                 i = first + k * apart
-                error += mix[0, k] * (signal[i] - signal[first])
+                error += shares[k] * (signal[i] - signal[first])
                 if has_dipole:
                     dipole = (solar[i] - solar[first]) + (moving[i] - moving[first])
-                    error -= mix[0, k] * gain * dipole
+                    error -= shares[k] * gain * dipole
             # Data with no noise have been measured too.
             squares[probe] = max(error**2, 1e-300) if error**2 < np.inf else 0.0
         row.scatter[lag], row.scatter_count[lag] = _trimmed_mean(squares)
+
+
+@kernel
+def _window_shares(
+    samples: Samples, first: int, apart: int, levelled: bool, mix: np.ndarray, shares: np.ndarray
+) -> None:
+    """A `_sky_free_mix`; or two that overlap, in the proportion that cancels a slope."""
+    _sky_free_mix(samples, _spaced(first, apart), mix)
+    early = late = norm = 0.0
+    for k in range(_VISITS):
+        shares[k], early = mix[0, k], early + k * mix[0, k]
+    if not levelled:
+        return
+    _sky_free_mix(samples, _spaced(first + apart, apart), mix)
+    for k in range(_VISITS):
+        late += k * mix[0, k]
+    for k in range(_VISITS + 1):
+        shares[k] = (late * shares[k] if k < _VISITS else 0) - (early * mix[0, k - 1] if k else 0)
+        norm += shares[k] ** 2
+    for k in range(_VISITS + 1):
+        shares[k] /= np.sqrt(norm)
 
 
 @kernel

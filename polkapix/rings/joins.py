@@ -77,7 +77,7 @@ def _joined(first: Rings, second: Rings) -> Rings:
     table["brightest"], counts = both.table["brightest"].max(), both.table["scatter_count"]
     # Each kind of difference holds other frequencies, and those across pixels hold the sky too.
     kind = both.table["by_windows"]
-    best = np.argmax(counts[:, 0] * np.where(kind == ACROSS_PIXELS, 1e-9, 1))
+    best = np.argmax(counts[:, 0] * np.where(kind & ACROSS_PIXELS, 1e-9, 1))
     table["by_windows"], table["plate_step"] = kind[best], both.table["plate_step"][best]
     counts = counts * (kind == kind[best])[:, None]
     table["scatter_count"] = counts.sum(axis=0)

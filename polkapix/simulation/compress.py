@@ -117,7 +117,8 @@ class _Binner:
     def means(self, mend: Mend) -> Rings:
         samples, table = mend.applied(self.recorded), joined_tables([self.table])
         entries = Entries.empty(self.slots.pixel.size, self.coupling)
-        size = bin_ring(samples, self.slots, self.turn, True, table[0], entries, 0)
+        smooth = self.wanted.subpixel
+        size = bin_ring(samples, self.slots, self.turn, True, smooth, table[0], entries, 0)
         nside, frame, unit = self.wanted.nside, self.wanted.frame, self.wanted.unit
         bounds, entries = np.array([0, size]), entries.take(slice(size))
         rings = Rings(self.detector, nside, frame, samples.has_dipole, unit, table, bounds, entries)

@@ -52,14 +52,13 @@ def relative_noise(values: np.ndarray, weight: np.ndarray, beam: float) -> np.nd
     return variance * unit / max(step - noise, 0.05 * noise)
 
 
-def fitted_cubics(values: np.ndarray, noise: np.ndarray, beam: float) -> np.ndarray:
-    """(npix, 11), and 0 where unseen. The maps are NESTED, and `noise` is `relative_noise`."""
-    nside, cubics = nside_of(values), np.zeros((values.size, OWN_MEAN + 1), np.float32)
+def fit_cubics(values: np.ndarray, noise: np.ndarray, beam: float, cubics: np.ndarray) -> None:
+    """Fill the rows of the pixels that are seen. Maps are NESTED; `noise` is `relative_noise`."""
+    nside = nside_of(values)
     if (seen := np.isfinite(noise)).any():
         usual, nested = max(float(np.median(noise[seen])), _LEAST_NOISE), _nested_numbers(nside)
         sky = _Sky(nside, nested, values[nested], noise[nested], usual, max(beam, _NARROWEST_BEAM))
         over_ranges(lambda low, high: _fit_rings(sky, low + 1, high + 1, cubics), 2 * nside)
-    return cubics
 
 
 @borrowing

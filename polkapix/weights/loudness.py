@@ -81,7 +81,7 @@ def typical_rings(table: np.ndarray) -> np.ndarray:
 def _comparable(table: np.ndarray) -> np.ndarray:
     """The measured rings; of those whose windows cross pixels and the rest, the more numerous."""
     measured = (table["scatter_count"][:, 0] > 0) & (table["hits"] > 0)
-    across = table["by_windows"] == ACROSS_PIXELS
+    across = table["by_windows"] & ACROSS_PIXELS > 0
     return measured & (across == (2 * across[measured].sum() > measured.sum()))
 
 

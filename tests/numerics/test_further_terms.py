@@ -7,8 +7,8 @@ import pytest
 
 import polkapix
 import polkapix.sphere.zodiacal
-from polkapix.formats.archive import load, save
 from polkapix.fit.iteration import Solution
+from polkapix.formats.archive import load, save
 from polkapix.model.views import RingView
 from polkapix.sphere.ephemeris import l2_orbit
 from tests.flight_year import failed

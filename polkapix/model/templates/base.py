@@ -19,7 +19,7 @@ KINDS: dict[str, type["Template"]] = {}
 class Known(NamedTuple):
     """What the fit has so far: 1/gain by ring, and a template's own amplitude and `learnt`.
 
-    weight: the inverse variance of each pixel of the map.
+    weight: as in `CurrentSky`; None if the map has no noise.
     """
 
     inverse_gain: np.ndarray

@@ -8,7 +8,7 @@ on the axes of `rings.sights`. `timelines.beams` gives their settings each detec
 from collections.abc import Sequence
 from functools import cache, partial
 from threading import Lock
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -34,16 +34,33 @@ class Subpixel(Template, kind="subpixel"):
     _what: ClassVar[int] = VALUE
 
     def learn(self, entries: EntryTable, sky: np.ndarray, known: Known) -> np.ndarray:
-        """(2, npix): the intensity, and its noise."""
+        """As `KnownSky.maps`."""
         if PLACES[0] not in entries.column_names:
             raise PolkapixError(
                 f"the template {self.name} needs to know where in its pixel each entry lay: make "
                 "the rings with subpixel=True"
             )
-        beam = self._common_beam(entries.nside) / pixel_width(entries.nside)
-        return np.array([sky[0], relative_noise(sky[0], known.weight, beam)], np.float32)
+        if known.weight is None:
+            return np.array([sky, 0 * sky], np.float32)
+        beam, own = self._common_beam(entries.nside) / pixel_width(entries.nside), known.weight
+        noise = [relative_noise(sky[k], weight, beam) for k, weight in enumerate(own)]
+        return np.array([sky[: len(own)], noise], np.float32)
 
-    def columns(self, ring_list: RingList, sky: np.ndarray, learnt: np.ndarray) -> Columns:
+    def columns(self, ring_list: RingList, sky: Any, learnt: np.ndarray) -> Columns:
+        return self._columns(ring_list, learnt, False)
+
+    def regressors(self, entries: EntryTable, sky: Any, learnt: np.ndarray) -> Columns:
+        """A fault's column is a smooth sky too, whose variation inside a pixel the map takes up.
+
+        To regress on that would understate the errors, and let in those of the cubics.
+        """
+        return self._columns(entries.ring_list, learnt, not self.is_sky)
+
+    def over_pixels(self, ring_list: RingList, learnt: np.ndarray) -> Columns:
+        """A fault's `regressors`, for any rings."""
+        return self._columns(ring_list, learnt, True)
+
+    def _columns(self, ring_list: RingList, learnt: np.ndarray, over_pixel: bool) -> Columns:
         own_nside = nside_of(learnt)
         known = KnownSky.of(learnt, self._common_beam(own_nside))
         inside, first = cache(partial(InsidePixels.of, known)), Lock()
@@ -57,7 +74,7 @@ class Subpixel(Template, kind="subpixel"):
                 )
             with first:
                 pixels = inside(view.nside, self.settings.get("map_nside"))
-            seen = pixels.seen(view, self._what, dipoles)
+            seen = pixels.seen(view, self._what, dipoles, over_pixel)
             return list(seen if self._what == VALUE else seen * scale[view.ring_row])
 
         return columns
