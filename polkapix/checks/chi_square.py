@@ -12,6 +12,7 @@ from polkapix.fit.iteration import Solution
 from polkapix.fit.offsets import Destriper
 from polkapix.fit.residuals import Residuals
 from polkapix.model.gains import Gains
+from polkapix.model.views import TableView
 from polkapix.rings.rings import PLACES
 from polkapix.sphere.frames import rotation
 from polkapix.sphere.pixels import nested_shift, pixel_centres
@@ -22,6 +23,8 @@ _PLAUSIBLE = 0.7, 1.4
 _RED = 1.2
 _NOISELESS = 0.05
 _REGION_NSIDE, _REGION_EXCESS, _BRIGHT_SHARE = 2, 1.5, 0.02
+# The share of the sky's variation inside a pixel that the means around it may fail to show.
+_UNRESOLVED = 0.1
 # Of the white noise's variance.
 _LEAST_SHARED = 0.15
 _SAMPLED_ENTRIES = 200_000
@@ -106,7 +109,31 @@ def _mask(residuals: Residuals) -> str:
     return "mask it" if residuals.operator.sky.mask is None else "widen the mask"
 
 
-def check_sky_parts(residuals: Residuals, pixel_chi_square: np.ndarray) -> Check:
+def check_sky_parts(
+    residuals: Residuals, pixel_chi_square: np.ndarray, solution: Solution
+) -> Check:
+    check = _sky_parts(residuals, pixel_chi_square)
+    if check.failed and (inside := _inside_pixels(residuals, solution)) is not None:
+        return _sky_parts(residuals, pixel_chi_square / (1 + _UNRESOLVED**2 * inside))
+    return check
+
+
+def _inside_pixels(residuals: Residuals, solution: Solution) -> np.ndarray | None:
+    """By pixel: the χ² for each entry of the variation that `subpixel` took out."""
+    found = [each for each in solution.fitted_templates if each.settings["kind"] == "subpixel"]
+    if not found or found[0].learnt is None:
+        return None
+    entries = residuals.entries
+    columns = found[0].template.columns(entries.ring_list, None, found[0].learnt)
+
+    def fill(view: TableView, out: np.ndarray) -> None:
+        out[:] = residuals.weight[view.ring_row] * view.hits * columns(view)[0] ** 2
+
+    entries.fill(fill, squares := np.empty(len(entries), np.float32))
+    return np.add.reduceat(squares, entries.start[:-1]) / np.diff(entries.start)
+
+
+def _sky_parts(residuals: Residuals, pixel_chi_square: np.ndarray) -> Check:
     entries, used = residuals.entries, residuals.where_used
     sky, nside = residuals.operator.sky, min(_REGION_NSIDE, entries.nside)
     patch = np.diff(sky.patches)

@@ -59,7 +59,7 @@ def examine(
         *inventory.check_templates(solution, calibration),
         check_scan(residuals, lambda: evidence.dipoles),
         pixels,
-        chi_square.check_sky_parts(residuals, evidence.kept_sky.pixel_chi_square),
+        chi_square.check_sky_parts(residuals, evidence.kept_sky.pixel_chi_square, solution),
         chi_square.check_rings(residuals),
         *chi_square.check_prior(destriper, solution),
         chi_square.check_detectors(residuals, lambda: evidence.dipoles, solution.gains),

@@ -100,7 +100,7 @@ def _check_dipole(shifts: Found, sky_moves: bool, is_fitted: bool) -> Suspect:
 
 
 def _part(found: Found, k: int) -> Found:
-    return Found(*(slopes[2 * k : 2 * k + 2] for slopes in found))
+    return Found(found.each[2 * k : 2 * k + 2], found.common[2 * k : 2 * k + 2])
 
 
 def _largest(found: Found, least: float, each: bool = True) -> tuple[float, float]:

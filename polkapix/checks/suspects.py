@@ -85,7 +85,9 @@ class Evidence:
         """Tried only if χ² is uneven over the sky, and nothing on the sky explains that."""
         if suspects["bandpass"].explained or suspects["polarizers"].explained:
             return None
-        if not check_sky_parts(self.residuals, self.kept_sky.pixel_chi_square).failed:
+        if not check_sky_parts(
+            self.residuals, self.kept_sky.pixel_chi_square, self.solution
+        ).failed:
             return None
         solution = replace(self.solution, offsets=replace(self.solution.offsets, within=None))
         return check_swaps(self._plain(False), solution, self.residuals)

@@ -234,8 +234,13 @@ def _with_own_sky(
     sky = current_sky(moments, operator.sky.qu_nside, operator.sky.mask, settled)
     del moments
     seen, smooth, scale = (operator.sky.entries, sky.iqu), sky.smooth_qu, estimate.gains.inverse
+    amplitudes = {f.settings["kind"]: np.nan_to_num(f.amplitude) for f in estimate.templates}
     templates = tuple(
-        replace(f, learnt=f.template.learn(*seen, Known(scale, f.amplitude, f.learnt, sky.weight)))
+        replace(
+            f,
+            settings=f.settings | f.template.beside(amplitudes),
+            learnt=f.template.learn(*seen, Known(scale, f.amplitude, f.learnt, sky.weight)),
+        )
         for f in estimate.templates
     )
     smooth_nside = None if smooth is None else nside_of(smooth)

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
+from typing import NamedTuple
 from zlib import crc32
 
 import numpy as np
 
-from polkapix.kernels.compiled import kernel
+from polkapix.kernels.compiled import borrowing, kernel
 from polkapix.kernels.threads import over_ranges
 from polkapix.model.views import EntryView
 from polkapix.rings.places import axes_in, spot_in
@@ -14,6 +15,7 @@ from polkapix.sphere.cubics import MEAN, OWN_MEAN, curvature_at, fit_cubics, slo
 from polkapix.sphere.pixels import nested_shift, order_of, pixel_count
 from polkapix.sphere.resample import nside_of, resampled
 from polkapix.sphere.tangent import (
+    Spot,
     moved,
     pixel_spot,
     pixel_width,
@@ -26,6 +28,18 @@ from polkapix.timelines.beams import PLACES
 
 VALUE, SLOPES, LAPLACIAN, STRETCHES = range(4)
 _SQUARE_PIXEL = 0.0, 0.0, 1 / 12, 0.0, 1 / 12
+
+
+class Beams(NamedTuple):
+    """What else the SLOPES depend on. Each has a row for each ring, or else no rows.
+
+    dipoles: a vector whose slopes are added to the sky's.
+    shapes: a shift along x and y; and what the beam's covariance gains in ½(xx + yy), ½(xx − yy)
+        and xy.
+    """
+
+    dipoles: np.ndarray = np.empty((0, 3))
+    shapes: np.ndarray = np.empty((0, 5))
 
 
 @dataclass(frozen=True)
@@ -61,19 +75,18 @@ class InsidePixels:
         cubics = _cubics(sky, own)
         return cls(cubics, np.array([_levels(each, wanted) for each in cubics], np.float32))
 
-    def seen(self, view: EntryView, what: int, dipoles: np.ndarray, over_pixel: bool) -> np.ndarray:
+    def seen(self, view: EntryView, what: int, beams: Beams, over_pixel: bool) -> np.ndarray:
         """Rows of the VALUE; of the SLOPES along x and y; of the LAPLACIAN; or of the STRETCHES,
         which are ∂x² − ∂y² and 2 ∂x∂y. All are in K and radians.
 
-        dipoles: by ring, a vector whose slopes are added to the sky's; or no rows.
         over_pixel: whether to average over each entry's pixel, and not over its samples.
         """
         out = np.empty((2 if what in (SLOPES, STRETCHES) else 1, view.signal.size), np.float32)
-        words = tuple(view.columns[name].view(np.int32) for name in PLACES)
-        entries = *view.pixel_runs, view.ring_row, *view.polarization, words
+        centre, spread, axis = (view.columns[name].view(np.int32) for name in PLACES)
+        entries = *view.pixel_runs, view.ring_row, *view.polarization, (centre, spread, axis)
         level_shift = nested_shift(view.nside, nside_of(self.levels))
         nsides = nside_of(self.cubics[0].T), view.nside, level_shift
-        _seen(self.cubics, self.levels, *nsides, *entries, what, over_pixel, dipoles, out)
+        _seen(self.cubics, self.levels, nsides, entries, what, over_pixel, *beams, out)
         return out
 
 
@@ -125,25 +138,21 @@ def _finer_levels(
 def _seen(
     cubics: np.ndarray,
     levels: np.ndarray,
-    own_nside: int,
-    nside: int,
-    level_shift: int,
-    pixels: np.ndarray,
-    bounds: np.ndarray,
-    ring_row: np.ndarray,
-    q: np.ndarray,
-    u: np.ndarray,
-    words: tuple[np.ndarray, np.ndarray, np.ndarray],
+    nsides: tuple[int, int, int],
+    entries: tuple,
     what: int,
     over_pixel: bool,
     dipoles: np.ndarray,
+    shapes: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    (centre, spread, axis), order, above = words, order_of(nside), order_of(own_nside)
+    pixels, bounds, ring_row, q, u, (centre, spread, axis) = entries
+    own_nside, nside, level_shift = nsides
+    order, above = order_of(nside), order_of(own_nside)
     shift, scale = 2 * (order - above), widths_in_radian(above)
     plane, step = plane_of(0, above), (0.0, 0.0, 1.0, 0.0)
     # Of I, Q and U: the cubic's terms, and then the level.
-    stokes, cubic, held = np.zeros((3, MEAN + 1)), np.empty(MEAN + 1), -1
+    stokes, cubic, held = np.zeros((3, MEAN + 1)), np.empty(MEAN + 1), np.int64(-1)
     for p in range(pixels.size):
         pixel = np.int64(pixels[p])
         if pixel >> shift != held:
@@ -167,6 +176,8 @@ def _seen(
                 continue
             cos, sin, cos2, sin2 = turned(axes_in(axis[e]), step[2], step[3])
             if what == SLOPES:
+                if shapes.size:
+                    spot = _through(spot, shapes[ring_row[e]], (cos, sin, cos2, sin2), scale)
                 a, b = slope_at(cubic, spot)
                 a, b = scale * a, scale * b
                 for k in range(3 if dipoles.size else 0):
@@ -180,3 +191,16 @@ def _seen(
             else:
                 plus, cross = scale * scale * (aa - bb), scale * scale * 2 * ab
                 out[0, e], out[1, e] = cos2 * plus + sin2 * cross, cos2 * cross - sin2 * plus
+
+
+@borrowing
+def _through(spot: Spot, shape: np.ndarray, axes: tuple, scale: float) -> Spot:
+    (cos, sin, cos2, sin2), area = axes, scale * scale
+    plus, cross = cos2 * shape[3] - sin2 * shape[4], sin2 * shape[3] + cos2 * shape[4]
+    return (
+        spot[0] + scale * (cos * shape[0] - sin * shape[1]),
+        spot[1] + scale * (sin * shape[0] + cos * shape[1]),
+        spot[2] + area * (shape[2] + plus),
+        spot[3] + area * cross,
+        spot[4] + area * (shape[2] - plus),
+    )

@@ -101,7 +101,7 @@ class Instrument:
             t for t in (*given, *(f.settings for f in known.values())) if t["kind"] == "subpixel"
         )
         if subpixel := next(inside, None):
-            given = with_beams(given, False, subpixel["fwhm_arcmin"])
+            given = [*with_beams(given, False, subpixel["fwhm_arcmin"])]
         added = (FittedTemplate.first_guess(t, count) for t in (*given, subpixel or GRADIENT))
         *own, last = sorted(({f.name: f for f in added} | known).values(), key=_is_sky)
         needed = subpixel or any(fitted.is_free for fitted in own)

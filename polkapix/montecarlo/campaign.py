@@ -191,7 +191,8 @@ class Campaign:
         coarse_nside: int | None = None,
         draw: Draw | None = None,
     ) -> Realization:
-        rings = self.noisy_rings(index, self.noise, draw and self.observer.added(self.rings, draw))
+        varied = self.observer.added(self.rings, draw) if draw else None
+        rings = self.noisy_rings(index, self.noise, varied)
         destriper, calibration = self.chain.stages(rings, layout=self.rings)
         solution = self.solved(destriper, calibration)
         error = correlated_error(calibration, solution)[1] if calibration else None

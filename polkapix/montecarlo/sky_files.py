@@ -29,8 +29,8 @@ def write_transfer(folder: Path, realizations: Sequence[Realization], estimator:
     for name, leak, k in zip(("all", *LEAK_SOURCES), leaks, (2, 0, 1), strict=True):
         if (known := np.isfinite(leak).any(axis=1)).any():
             fraction = ratio_of_means(leak[known], given[known, k])[0]
-            rows = _by_multipole(estimator, *mean_and_error(leak[known]), fraction)
-            table += [(name, *row, known.sum()) for row in rows]
+            own = _by_multipole(estimator, *mean_and_error(leak[known]), fraction)
+            table += [(name, *row, known.sum()) for row in own]
     columns = ["source", "ell", "BB", "error", "fraction", "realizations"]
     write_csv(folder / "leak.csv", columns, table)
 

@@ -41,8 +41,8 @@ class Transfer:
             found.append({"cmb_spectra": np.array([auto, auto + cross]), "leaks": leaks})
         for row, mode in enumerate(LEAK_SOURCES if draws[0].index % _EVERY < _TRACED else (), 1):
             parts = [Draw(draw.index, self.cmb.map(draw.index, mode)) for draw in draws]
-            for own, (_, change) in zip(found, self._changes(parts), strict=True):
-                own["leaks"][row] = self.estimator.spectra(change)[2]
+            for own, (_, leak) in zip(found, self._changes(parts), strict=True):
+                own["leaks"][row] = self.estimator.spectra(leak)[2]
         return found
 
     def _responses(self, draws: Sequence[Draw]) -> Iterator[tuple[Harmonics, Harmonics]]:

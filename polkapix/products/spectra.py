@@ -67,7 +67,7 @@ def harmonics_of(sky: SkyMap, lmax: int) -> np.ndarray:
         ducc0.sht.adjoint_synthesis(map=part, spin=s, lmax=lmax, nthreads=thread_count(), **layout)
         for part, s in ((maps[:1], 0), (maps[1:], 2))
     ]
-    return np.concatenate(alm) * (4 * np.pi / maps.shape[1])
+    return np.concatenate(alm) * (4 * np.pi / len(maps[0]))
 
 
 def nested_maps(alm: np.ndarray, nside: int, lmax: int) -> np.ndarray:

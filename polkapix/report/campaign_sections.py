@@ -122,7 +122,8 @@ def _add_transfer(section: Section, folder: Path) -> None:
     names = {"all": "the whole CMB", "T": "from T", "E": "from E"}
     for (source,), table in _curves(folder / "leak.csv", 1).items():
         style = {"color": "k", "linestyle": ":", "zorder": 3} if source == "all" else {}
-        _draw_power(axes[3], *_smoothed(table)[:2], names[source], **style)
+        ell, power = _smoothed(table)[:2]
+        _draw_power(axes[3], ell, power, names[source], **style)
     _finish(axes[3], "leak into BB", True)
     if axes[3].lines:
         axes[3].legend()
@@ -142,7 +143,8 @@ def _add_budget(section: Section, folder: Path) -> None:
             colour = f"C{faults.index(name) % 10}" if case else "k"
             style = {"color": colour, "linestyle": "--" if case == "fitted" else "-"}
             label = f"{name}, {case}" if case else name
-            _draw_power(axis, *_smoothed(table)[[0, 1 + k]], label, **style)
+            ell, power = _smoothed(table)[[0, 1 + k]]
+            _draw_power(axis, ell, power, label, **style)
         _finish(axis, SPECTRA[k], True)
     if axes[0].lines:
         figure.legend(handles=list(axes[0].lines), loc="outside lower center", ncols=5)

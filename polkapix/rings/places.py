@@ -171,7 +171,7 @@ def _planes(pixels: np.ndarray, nside: int) -> np.ndarray:
 
 
 @borrowing
-def _in_plane(vectors: np.ndarray, row: int, i: int, planes: np.ndarray, slot: int) -> tuple:
+def _in_plane(vectors: np.ndarray, row: int, i: int, planes: np.ndarray, slot: np.uint32) -> tuple:
     x, y, z = vectors[row, i], vectors[row + 1, i], vectors[row + 2, i]
     south = x * planes[slot, 0] + y * planes[slot, 1] + z * planes[slot, 2]
     return south, x * planes[slot, 3] + y * planes[slot, 4]

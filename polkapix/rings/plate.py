@@ -101,8 +101,8 @@ def treated(
     """
     if fit is None:
         for r in range(0, len(spans), -(-len(spans) // _PROBED_RINGS)):
-            own = slice(*spans[r])
-            _probe(angle[own], signal[own], flag[own], table[r])
+            ring = slice(*spans[r])
+            _probe(angle[ring], signal[ring], flag[ring], table[r])
         return signal, flag, {}
     signal, flag, further = signal.copy(), flag.copy(), np.zeros((3, signal.size))
     scraps = 0

@@ -1,5 +1,7 @@
 """Places near a pixel's centre: a towards the south and b towards the east, in pixel widths."""
 
+from typing import Any
+
 import numpy as np
 
 from polkapix.kernels.compiled import inlined
@@ -32,7 +34,7 @@ def dot(u: Vector, v: Vector) -> float:
 
 
 @inlined
-def plane_of(pixel: int, order: np.int32) -> Plane:
+def plane_of(pixel: Any, order: np.int32) -> Plane:
     """No pixel is centred on a pole."""
     x, y, z = pixel_centre(pixel, order)
     radius = np.sqrt(x * x + y * y)
@@ -41,7 +43,7 @@ def plane_of(pixel: int, order: np.int32) -> Plane:
 
 
 @inlined
-def pixel_spot(pixel: int, order: np.int32, plane: Plane, scale: float) -> Spot:
+def pixel_spot(pixel: Any, order: np.int32, plane: Plane, scale: float) -> Spot:
     """A pixel's whole area, in any plane nearby. `scale` is that plane's widths in a radian."""
     a = b = aa = ab = bb = 0.0
     for part in range(_PARTS):

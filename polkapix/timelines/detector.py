@@ -32,8 +32,8 @@ class BeamMoments(NamedTuple):
     def of(cls, given: "Mapping[str, Any] | BeamMoments") -> "BeamMoments":
         form = "give {first: [x, y, z]}, and optionally second as three rows of three"
         try:
-            first, second = given if isinstance(given, cls) else cls(**given)  # type: ignore[arg-type]
-            first = np.array(first, float)
+            mean, second = given if isinstance(given, cls) else cls(**given)  # type: ignore[arg-type]
+            first = np.array(mean, float)
             whole = np.diag([0.0, 0, 1]) if second is None else np.array(second, float)
         except (TypeError, ValueError):
             raise PolkapixError(form) from None

@@ -66,7 +66,7 @@ def test_a_plates_signal_that_is_left_in_is_named():
     assert not failed(polkapix.calibrate(rings_of(made)))
     found = failed(polkapix.calibrate(rings_of(faint)))
     assert list(found) == ["plate"] and "2 times the plate's angle" in found["plate"]
-    with pytest.raises(polkapix.PolkapixError, match="add {kind: plate}"):
+    with pytest.raises(polkapix.PolkapixError, match="kind: plate"):
         polkapix.calibrate(rings_of(timelines(["plate"])))
     assert list(failed(polkapix.calibrate(rings_of(timelines(["plate"]), plate=True)))) == ["plate"]
 

@@ -28,7 +28,8 @@ from polkapix.progress import progress
 def main(job: Job) -> None:
     indices = range(*job.settings["range"])
     if missing := job.agreed([i for i in indices if not (job.work / _name(job, i)).exists()]):
-        records = (_budget if "cases" in job.settings else _realizations)(job, missing)
+        records: Iterator[Any]
+        records = _budget(job, missing) if "cases" in job.settings else _realizations(job, missing)
         for made in progress(records, "realizations", len(missing)):
             save(job.work / _name(job, made.index), made)
     if job.is_first:

@@ -64,6 +64,10 @@ class Template(ABC):
         """What `columns` needs beyond the map, from a pass over all entries."""
         return None
 
+    def beside(self, amplitudes: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        """Further settings, if its columns depend on the amplitudes so far. Those are by kind."""
+        return {}
+
     @abstractmethod
     def columns(self, ring_list: RingList, sky: Any, learnt: Any) -> Columns:
         """`sky` is I, Q and U, (3, npix) and NESTED, no finer than the entries."""

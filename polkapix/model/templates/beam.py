@@ -5,7 +5,7 @@ for a real sky, and 0 for one that is constant in its pixels. The others are a b
 on the axes of `rings.sights`. `timelines.beams` gives their settings each detector's `fwhm_arcmin`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache, partial
 from threading import Lock
 from typing import Any, ClassVar
@@ -14,7 +14,7 @@ import numpy as np
 
 from polkapix.errors import PolkapixError
 from polkapix.model.entry_table import EntryTable
-from polkapix.model.inside import LAPLACIAN, SLOPES, STRETCHES, VALUE, InsidePixels, KnownSky
+from polkapix.model.inside import LAPLACIAN, SLOPES, STRETCHES, VALUE, Beams, InsidePixels, KnownSky
 from polkapix.model.templates.base import Columns, Known, Template
 from polkapix.model.views import EntryView
 from polkapix.rings.ringset import RingList
@@ -65,7 +65,7 @@ class Subpixel(Template, kind="subpixel"):
         known = KnownSky.of(learnt, self._common_beam(own_nside))
         inside, first = cache(partial(InsidePixels.of, known)), Lock()
         scale = self._scale(self._beams(own_nside, len(ring_list.names)))
-        scale, dipoles = scale.astype(np.float32)[ring_list.detector], self._dipoles(ring_list)
+        scale, beams = scale.astype(np.float32)[ring_list.detector], self._by_ring(ring_list)
 
         def columns(view: EntryView) -> Sequence[np.ndarray]:
             if PLACES[0] not in view.columns:
@@ -74,7 +74,7 @@ class Subpixel(Template, kind="subpixel"):
                 )
             with first:
                 pixels = inside(view.nside, self.settings.get("map_nside"))
-            seen = pixels.seen(view, self._what, dipoles, over_pixel)
+            seen = pixels.seen(view, self._what, beams, over_pixel)
             return list(seen if self._what == VALUE else seen * scale[view.ring_row])
 
         return columns
@@ -83,8 +83,8 @@ class Subpixel(Template, kind="subpixel"):
         """By detector: what takes the sky's derivatives to columns."""
         return np.ones(beams.size)
 
-    def _dipoles(self, ring_list: RingList) -> np.ndarray:
-        return np.empty((0, 3))
+    def _by_ring(self, ring_list: RingList) -> Beams:
+        return Beams()
 
     def _common_beam(self, nside: int) -> float:
         stated = [fwhm for fwhm in self.settings.get("fwhm_arcmin") or () if fwhm]
@@ -110,8 +110,20 @@ class Pointing(Subpixel, kind="pointing"):
     def _scale(self, beams: np.ndarray) -> np.ndarray:
         return np.full(beams.size, np.radians(1 / 3600))
 
-    def _dipoles(self, ring_list: RingList) -> np.ndarray:
-        return T_CMB * ring_list.table["beta"]
+    def beside(self, amplitudes: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        """The slopes are taken half way along the shift and through the beam as it is fitted, which
+        makes the term right to second order."""
+        shapes = np.zeros((len(amplitudes["pointing"]), 5))
+        shapes[:, :2] = amplitudes["pointing"] * np.radians(1 / 3600) / 2
+        if amplitudes.keys() & {"beam_width", "ellipticity"}:
+            variance = self._beams(1, len(shapes))[:, None] ** 2 / 100
+            shapes[:, 2:3] = 2 * variance * amplitudes.get("beam_width", 0)
+            shapes[:, 3:] = variance * amplitudes.get("ellipticity", 0)
+        return {"shapes": shapes.tolist()}
+
+    def _by_ring(self, ring_list: RingList) -> Beams:
+        beams, shapes = Beams(T_CMB * ring_list.table["beta"]), self.settings.get("shapes")
+        return beams._replace(shapes=np.array(shapes)[ring_list.detector]) if shapes else beams
 
 
 class BeamWidth(Subpixel, kind="beam_width"):

@@ -43,10 +43,10 @@ def mark_on_flat_sky(
     first, last, earlier = np.full(slots, -1), np.full(slots, -1), np.empty(slot.size, np.int32)
     low, high = np.full(slots, np.inf), np.full(slots, -np.inf)
     for k in range(slot.size):
-        p = np.uintp(slot[k])
-        first[p] = k if last[p] < 0 else first[p]
-        earlier[k], last[p] = last[p], k
-        low[p], high[p] = min(low[p], value[k]), max(high[p], value[k])
+        s = np.uintp(slot[k])
+        first[s] = k if last[s] < 0 else first[s]
+        earlier[k], last[s] = last[s], k
+        low[s], high[s] = min(low[s], value[k]), max(high[s], value[k])
     drift, usual_span = _drift(value, first, last)
     state, miss = np.zeros(slot.size, np.int8), np.zeros(slot.size, np.float32)
     members, count = np.empty(slot.size, np.int32), 0
