@@ -2,7 +2,7 @@ import pytest
 
 from polkapix.config.stages import ClusterSettings
 from polkapix.errors import PolkapixError
-from polkapix.planning.fit_check import Needs
+from polkapix.planning.fit_check import Needs, StageNeeds
 from polkapix.planning.machine import local_memory_gb
 
 SLURM = ("SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE")
@@ -50,4 +50,4 @@ def test_the_memory_of_an_allocation(monkeypatch, tmp_path, values):
 def test_a_job_larger_than_the_allocation_is_refused(monkeypatch, tmp_path):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "512")
     with pytest.raises(PolkapixError, match=r"needs about 0\.6 GB of memory, and there are 0\.5"):
-        Needs({"map": (1, 0.6, 0)}, tmp_path).require_fit(ClusterSettings(), on_this_machine=True)
+        Needs({"map": StageNeeds(1, 0.6, 0, 1, 0.6, 1)}, tmp_path).require_fit(ClusterSettings(), on_this_machine=True)

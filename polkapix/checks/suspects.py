@@ -30,6 +30,7 @@ _TRIALS: dict[str, list[dict[str, Any]]] = {
 _TRIAL_STEPS, _TRIAL_TOLERANCE = 2, 1e-7
 # A fault that explains less than this share of the largest one's χ² may be only a trace of it.
 _TRACE = 0.2
+_BEND_EXPLAINS = 0.7
 # The solar dipole has vouched for the common gain to about this.
 _MOST_COMMON_CHANGE = 0.02
 
@@ -79,7 +80,7 @@ class Evidence:
                 dipoles.check_lag(ring_list, vectors, kinds),
             ]
         found += optical_suspects(self.residuals, self.solution)
-        return {suspect.check.name: suspect for suspect in found}
+        return _bend_before_drift({suspect.check.name: suspect for suspect in found})
 
     def swap(self, suspects: dict[str, Suspect]) -> Check | None:
         """Tried only if χ² is uneven over the sky, and nothing on the sky explains that."""
@@ -165,3 +166,11 @@ def _next_trial(suspects: dict[str, Suspect], judged: dict[str, Check]) -> str |
         return None
     least = _TRACE * max(found.values(), default=0)
     return next((name for name in _TRIALS if found.get(name, 0) > least), None)
+
+
+def _bend_before_drift(suspects: dict[str, Suspect]) -> dict[str, Suspect]:
+    """A free drift explains more than a bend does, even if the bend is its whole cause."""
+    drift, bend = suspects.get("gain_drift"), suspects.get("nonlinearity")
+    if drift and bend and drift.explained > bend.explained > _BEND_EXPLAINS * drift.explained:
+        return suspects | {"gain_drift": Suspect(drift.check.hidden_by(bend.check))}
+    return suspects

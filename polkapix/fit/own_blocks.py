@@ -18,6 +18,8 @@ from polkapix.operators.sky_fit import span
 
 # A column with less than this share of its weight left is not fixed at all, but for rounding.
 _ABSORBED = 1e-11
+# The amplitude of the sky's own term lies from 0 to 1, so a fit with less weight says nothing.
+_LEAST_OF_SKY = 0.01
 
 
 class OwnBlocks:
@@ -41,6 +43,7 @@ class OwnBlocks:
         self.power = design.totals(np.einsum("gkk->gk", by_group).ravel())
         self.fitted = (design.ring_totals(operator.tied) > 0) & (self.power > 0)
         self.fitted[unknowns.gains] &= free_gains
+        self.fitted[unknowns.of_sky] &= self.power[unknowns.of_sky] > _LEAST_OF_SKY
         unknowns.require_touched(self.fitted)
         self._followed = self._follow(operator.without_sky(), coupling, by_group, limits)
         del coupling

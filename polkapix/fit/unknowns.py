@@ -35,9 +35,14 @@ class Unknowns(Generic[Current]):
         self.by_gain = np.column_stack([of_gains, *repeated])
 
     @property
+    def of_sky(self) -> slice:
+        """Those of the sky's own terms, which come last."""
+        count = sum(each.error.size for each in self._free if each.template.is_sky)
+        return slice(self.size - count, None)
+
+    @property
     def wanted(self) -> slice:
-        """All but those of the sky's own terms, which come last."""
-        return slice(-sum(each.error.size for each in self._free if each.template.is_sky) or None)
+        return slice(self.of_sky.start)
 
     @property
     def errors(self) -> np.ndarray:

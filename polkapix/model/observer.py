@@ -18,6 +18,8 @@ _SAME_DATE_DAYS = 2
 # Of the orbital dipole's r.m.s., beside what the pixels' size explains.
 _MOST_MISFIT = 0.1
 _FITTED_PIXELS = 2000
+# In (km/s)²: what rounding leaves of no velocity.
+_AT_REST = 1e-2
 _DATES = "If the dates are right and the satellite is near the Earth, set observer: dates"
 
 
@@ -45,7 +47,7 @@ def date_shift(entries: EntryTable, frame: str) -> float:
         products = km_s * km_s, km_s * x, km_s * y, x * x, x * y, y * y
         return np.array([np.bincount(view.ring_row[some], each, count) for each in products])
 
-    if not (entries.has_dipole and (found := entries.total(sums))[0].any()):
+    if not (entries.has_dipole and (found := entries.total(sums))[0].max() > _AT_REST):
         raise PolkapixError(f"the timelines have no orbital velocity to tell the season. {_DATES}")
     # Rings of one day share a velocity.
     days, day = np.unique(np.rint(_middles(entries.ring_list) / DAY_S), return_inverse=True)

@@ -55,7 +55,7 @@ def difference_response(
 ) -> np.ndarray:
     """For steps over these lags; or for windows, if 2ψ turns by `plate_step` in a sample."""
     phase = np.pi * _CYCLES * lags[:, None]
-    share = np.sin(phase) ** (4 if levelled else 2) * _WIDTHS
+    share = np.sin(phase) ** (6 if levelled else 2) * _WIDTHS
     if plate_step is not None:
         share *= (np.cos(2 * phase) - np.cos(plate_step * lags[:, None])) ** 2
     return on_grid(_CYCLES / interval_s, share / share.sum(axis=1, keepdims=True))

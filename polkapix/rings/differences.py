@@ -21,6 +21,8 @@ _LEAST_PAIRS = 48
 _PIECES = 4
 # Four samples are the fewest with a combination that is free of I, Q and U.
 _VISITS = 4
+# So many more free it of a smooth sky's slope and curvature.
+_LEVELLING = 2
 _MOST_WINDOWS, _WINDOW_LAGS = 2048, 4
 # In rad of 2ψ: beyond this, two samples of a pixel see different skies.
 _TURNING = 0.2
@@ -245,17 +247,18 @@ def _by_windows(
 ) -> None:
     """A window has four samples, each a lag after the last.
 
-    Under a turning angle those keep the slope of a smooth sky, so there it has five.
+    Under a turning angle those keep the slope of a smooth sky, so there it has six.
     """
     slot, signal, flag, (_, _, _, solar, moving, _), has_dipole = samples
     squares, mix = np.empty(windows + -windows % LANES), np.empty((3, _VISITS))
     _clear(row, True)
-    row.plate_step, shares = _angle_step(samples, 1), np.zeros(_VISITS + 1)
+    row.plate_step, shares = _angle_step(samples, 1), np.zeros(_VISITS + _LEVELLING)
+    own = np.empty((1 + _LEVELLING, shares.size + 2))
     levelled = smooth and row.plate_step > _TURNING
     row.by_windows |= LEVELLED * levelled
     for lag in range(lags):
         apart, after = LAGS[lag], 0
-        reach, squares[:] = (_VISITS - 1 + levelled) * apart + 1, 0
+        reach, squares[:] = (_VISITS - 1 + _LEVELLING * levelled) * apart + 1, 0
         for probe in range(windows):
             start, sound = max(probe_at(probe, windows, slot.size - reach), after), False
             # Where pixels hold few samples, a window fits at one of these places at most.
@@ -268,9 +271,9 @@ def _by_windows(
                     break
             if not sound:
                 continue
-            _window_shares(samples, first, apart, levelled, mix, shares)
+            _window_shares(samples, first, apart, levelled, mix, own, shares)
             error, after = 0.0, first + reach
-            for k in range(1, _VISITS + levelled):
+            for k in range(1, _VISITS + _LEVELLING * levelled):
                 i = first + k * apart
                 error += shares[k] * (signal[i] - signal[first])
                 if has_dipole:
@@ -283,22 +286,37 @@ def _by_windows(
 
 @kernel
 def _window_shares(
-    samples: Samples, first: int, apart: int, levelled: bool, mix: np.ndarray, shares: np.ndarray
+    samples: Samples,
+    first: int,
+    apart: int,
+    levelled: bool,
+    mix: np.ndarray,
+    own: np.ndarray,
+    shares: np.ndarray,
 ) -> None:
-    """A `_sky_free_mix`; or two that overlap, in the proportion that cancels a slope."""
-    _sky_free_mix(samples, _spaced(first, apart), mix)
-    early = late = norm = 0.0
-    for k in range(_VISITS):
-        shares[k], early = mix[0, k], early + k * mix[0, k]
-    if not levelled:
-        return
-    _sky_free_mix(samples, _spaced(first + apart, apart), mix)
-    for k in range(_VISITS):
-        late += k * mix[0, k]
-    for k in range(_VISITS + 1):
-        shares[k] = (late * shares[k] if k < _VISITS else 0) - (early * mix[0, k - 1] if k else 0)
+    """A `_sky_free_mix`; or three that overlap, in proportions that cancel a slope and a bend.
+
+    A row of `own` gets one's shares, and then what it keeps of those two.
+    """
+    count, norm = 1 + _LEVELLING * levelled, 0.0
+    for j in range(count):
+        for k in range(own.shape[1]):
+            own[j, k] = 0
+        _sky_free_mix(samples, _spaced(first + j * apart, apart), mix)
+        for k in range(_VISITS):
+            own[j, j + k] = mix[0, k]
+            own[j, -2] += (j + k) * mix[0, k]
+            own[j, -1] += (j + k) ** 2 * mix[0, k]
+    for k in range(shares.size):
+        shares[k] = 0
+    for j in range(count):
+        a, b = (j + 1) % 3, (j + 2) % 3
+        part = own[a, -2] * own[b, -1] - own[b, -2] * own[a, -1] if levelled else 1.0
+        for k in range(shares.size):
+            shares[k] += part * own[j, k]
+    for k in range(shares.size):
         norm += shares[k] ** 2
-    for k in range(_VISITS + 1):
+    for k in range(shares.size):
         shares[k] /= np.sqrt(norm)
 
 

@@ -272,7 +272,9 @@ def _robust_fit(
     rounds = _MOST_ROUNDS if kept is None else 1
     kept = np.abs(steps) <= _OUTLIER * _spread(steps) if kept is None else kept
     columns[:, ~kept], steps[~kept] = 0, 0
-    normal, along = columns @ columns.T, columns @ steps
+    # Without a taper, the dipole's slope would leak into every harmonic from the window's ends.
+    tapered = columns * np.sin(np.linspace(0, np.pi, steps.size + 2)[1:-1]) ** 2
+    normal, along = tapered @ columns.T, tapered @ steps
     for count in range(rounds):
         scale = 1 / np.sqrt(np.maximum(np.diag(normal), 1e-300))
         inverse = np.linalg.pinv(normal * scale * scale[:, None], 1e-10, hermitian=True)
@@ -281,8 +283,8 @@ def _robust_fit(
         out = np.flatnonzero(kept & (np.abs(left) > _OUTLIER * spread))
         if not out.size or count == rounds - 1:
             break
-        normal -= columns[:, out] @ columns[:, out].T
-        along -= columns[:, out] @ steps[out]
+        normal -= tapered[:, out] @ columns[:, out].T
+        along -= tapered[:, out] @ steps[out]
         kept[out] = False
     return amplitudes, float(spread * scale[-1] * np.sqrt(inverse[-1, -1])), kept
 

@@ -49,7 +49,7 @@ def test_a_plates_signal_goes_before_the_cuts_and_the_noise():
 def test_faults_under_a_plates_signal_are_cut():
     def spoil(d, signal):
         if d == 0:
-            signal[[1200, 5000]] += 1e-3
+            signal[[1195, 5000]] += 1e-3
             signal[7777] = -1.6375e30
             signal[10 * SAMPLES + 300 : 10 * SAMPLES + 500] = 0
             signal[12 * SAMPLES + 400 : 13 * SAMPLES] += 2e-3
@@ -150,5 +150,4 @@ def test_the_errors_are_the_scatter():
         found.append(np.dstack([[f.amplitude, f.error] for f in solution.templates.values()]))
     amplitude, error = np.moveaxis(found, 1, 0)
     ratio = amplitude.std(axis=0, ddof=1) / error.mean(axis=0)
-    print(ratio.round(2))
     assert ratio == pytest.approx(np.ones(ratio.shape), abs=0.25)

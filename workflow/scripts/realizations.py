@@ -28,9 +28,10 @@ from polkapix.progress import progress
 def main(job: Job) -> None:
     indices = range(*job.settings["range"])
     if missing := job.agreed([i for i in indices if not (job.work / _name(job, i)).exists()]):
-        records: Iterator[Any]
-        records = _budget(job, missing) if "cases" in job.settings else _realizations(job, missing)
-        for made in progress(records, "realizations", len(missing)):
+        make: Any = _budget if "cases" in job.settings else _realizations
+        records: Iterator[Any] = make(job, missing)
+        records = progress(records, "realizations", len(missing))
+        for made in records:
             save(job.work / _name(job, made.index), made)
     if job.is_first:
         write_text(job.output, json.dumps([_name(job, i) for i in indices]))
