@@ -50,4 +50,6 @@ def test_the_memory_of_an_allocation(monkeypatch, tmp_path, values):
 def test_a_job_larger_than_the_allocation_is_refused(monkeypatch, tmp_path):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "512")
     with pytest.raises(PolkapixError, match=r"needs about 0\.6 GB of memory, and there are 0\.5"):
-        Needs({"map": StageNeeds(1, 0.6, 0, 1, 0.6, 1)}, tmp_path).require_fit(ClusterSettings(), on_this_machine=True)
+        Needs({"map": StageNeeds(1, 0.6, 0, 1, 0.6, 1)}, tmp_path).require_fit(
+            ClusterSettings(), on_this_machine=True
+        )

@@ -191,7 +191,8 @@ def check_drift(ring_list: RingList, dipoles: RingDipoles, gains: Gains, method:
         f"The gain of {whose} drifts or jumps, by at least {max(found.values()):.2%}. A drift "
         "mimics the orbital dipole, and can bias the gains by several times its size: raise "
         f"calibration.gain_steps above {gains.value.shape[1]}"
-        f"{', with method joint' * (method != 'joint')}. A velocity that is days late looks alike."
+        f"{', with method joint' * (method != 'joint')}. A velocity that is days late looks alike, "
+        "and so does a response that bends, which {kind: nonlinearity} fits."
     )
     return Suspect(Check.warning("gain_drift", message), explained)
 

@@ -17,6 +17,8 @@ from polkapix.noise.sample_bands import sample_bands
 _NAME = "noise_model"
 # In standard errors: one band, and the χ² of all the others.
 _LINE, _MISFIT = 5.5, 7.0
+# As a share of the power. Less changes no error by more than a few per cent.
+_LEAST_MISFIT = 0.1
 # Over the white level.
 _LARGE_FLOOR = 0.5
 _LARGEST_SIGMA_RATIO, _LARGEST_POWER_RATIO = 1.25, 3.0
@@ -88,6 +90,8 @@ def _faults(noise: DetectorNoise, on_rings: bool) -> Iterator[Fault]:
     worst, line = np.argmax(np.abs(fit.deviation)), fit.deviation > _LINE
     others = fit.deviation[~line] @ fit.deviation[~line]
     ratio = bands.power[worst] / fit.model[worst]
+    real = np.abs(fit.deviation) > min(3, abs(fit.deviation[worst]) / 2)
+    large = (np.abs(bands.power / fit.model - 1)[real] > _LEAST_MISFIT).any()
     floor = fit.floor / fit.spectrum.level
     if floor > _LARGE_FLOOR and on_rings and noise.f_knee:
         yield (
@@ -105,7 +109,7 @@ def _faults(noise: DetectorNoise, on_rings: bool) -> Iterator[Fault]:
             "as do many gaps.",
             f"{noise.detector} has {floor:.2g} times its white noise",
         )
-    elif line.any() or others > fit.freedom + _MISFIT * np.sqrt(2 * fit.freedom):
+    elif large and (line.any() or others > fit.freedom + _MISFIT * np.sqrt(2 * fit.freedom)):
         yield (
             "A knee and a slope do not fit the noise: {}. The prior leaves such noise in the map, "
             "and the errors omit it. Filter a spectral line from the timelines; a signal that "

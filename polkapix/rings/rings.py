@@ -18,8 +18,8 @@ from polkapix.timelines.detector import Detector
 # In samples: where a ring measures the structure of its noise.
 LAGS = (1, 2, 3, 5, 8, 13, 21, 34)
 SUSPECTS, JUMPS, PLATE_HARMONICS = 6, 8, 8
-# Bits of a ring's `by_windows`: they cross pixels, and so may hold sky; they have a fifth sample,
-# which takes out the sky's slope.
+# Bits of a ring's `by_windows`: they cross pixels, and so may hold sky; they have further samples,
+# which take out the sky's slope and curvature.
 ACROSS_PIXELS, LEVELLED = 2, 4
 WIDEST_CIRCLE_RAD = 0.05
 # One row per ring. When parts of a ring join, the fields from `hits` on add up.

@@ -1,5 +1,6 @@
 """Every layout with every kind of term, against least squares with explicit matrices."""
 
+from dataclasses import replace
 from functools import cache, partial
 
 import healpy as hp
@@ -12,6 +13,7 @@ from scipy.sparse import csr_array, hstack
 
 import polkapix
 import polkapix.api
+import polkapix.fit.leaks
 from polkapix.config import templates as settings
 from polkapix.fit.offsets import Destriper
 from polkapix.model.baseline_prior import Prior
@@ -42,6 +44,14 @@ TEMPLATES = [
     {"kind": "timeline", "name": "lobes", "column": "lobes", "amplitude": 1},
     "tide",
 ]
+OPTICAL = [
+    "pointing",
+    "beam_width",
+    "ellipticity",
+    "nonlinearity",
+    {"kind": "zodiacal", "components": ["cloud"], "observer": "dates"},
+    {"kind": "plate", "nodes": 1},
+]
 BASELINE_S = 45
 LAYOUTS = {
     "offsets": (None, None),
@@ -68,7 +78,7 @@ def timelines():
     sight = 0.2 * axis + 0.96**0.5 * (np.cos(phase) * first + np.sin(phase) * np.cross(axis, first))
     theta, phi = hp.vec2ang(sight.reshape(-1, 3))
     time, ring = (
-        (np.arange(RINGS)[:, None] * 1e4 + within).ravel(),
+        (np.arange(RINGS)[:, None] * 7e5 + within).ravel(),
         np.repeat(range(RINGS), SAMPLES),
     )
     year = 2 * np.pi * ring / RINGS
@@ -91,12 +101,16 @@ def timelines():
 
 
 MADE = list(timelines())
-DETECTORS = [polkapix.Detector(f"d{d}", EFFICIENCIES[d], SIGMA, GAINS[d]) for d in range(3)]
+DETECTORS = [
+    polkapix.Detector(f"d{d}", EFFICIENCIES[d], SIGMA, GAINS[d], fwhm_arcmin=1500) for d in range(3)
+]
 
 
 @cache
-def rings_of(baseline_s=None):
-    return polkapix.make_rings(MADE, DETECTORS, NSIDE, cut_spikes=False, baseline_s=baseline_s)
+def rings_of(baseline_s=None, optical=False):
+    made = [replace(t, plate=0.618 * t.time) for t in MADE] if optical else MADE
+    options = {"baseline_s": baseline_s, "subpixel": optical, "plate": optical}
+    return polkapix.make_rings(made, DETECTORS, NSIDE, cut_spikes=False, **options)
 
 
 MADE_RINGS = rings_of()
@@ -112,12 +126,13 @@ def on_samples(timeline):
     return toy.entries(timeline, NSIDE) | dict(columns)
 
 
-def on_baselines(rings):
+def as_made(rings):
     """The entries as ring-making pooled them, which test_pooled_cells.py holds to the samples."""
     rows = {name: values.astype(float) for name, values in rings.entries._asdict().items()}
     ring = np.repeat(np.arange(RINGS), np.diff(rings.bounds))
     rows["signal"] += rings.table["level"][ring]
-    labels = {"ring": ring, "pixel": rings.entries.pixel, "segment": rings.segment}
+    segment = ring if rings.segment is None else rings.segment
+    labels = {"ring": ring, "pixel": rings.entries.pixel, "segment": segment}
     return rows | rings.columns | labels | {"total": rows["solar"] + rows["moving"]}
 
 
@@ -125,9 +140,10 @@ def on_baselines(rings):
 class Matrices:
     """One row for each entry. A ring has `harmonics` of its spin, or else short baselines."""
 
-    def __init__(self, harmonics=0, baseline_s=None):
-        self.rings, self.harmonics, self.baseline_s = rings_of(baseline_s), harmonics, baseline_s
-        parts = list(map(on_baselines, self.rings) if baseline_s else map(on_samples, MADE))
+    def __init__(self, harmonics=0, baseline_s=None, optical=False):
+        self.rings = rings_of(baseline_s, optical)
+        self.harmonics, self.baseline_s = harmonics, baseline_s
+        parts = list(map(as_made, self.rings) if baseline_s or optical else map(on_samples, MADE))
         self.rows = rows = {k: np.concatenate([part[k] for part in parts]) for k in parts[0]}
         self.detector = np.repeat(range(3), [part["hits"].size for part in parts])
         self.q, self.u = (EFFICIENCIES[self.detector] * rows[name] for name in ("cos", "sin"))
@@ -188,8 +204,12 @@ class Matrices:
         towards_axis = np.sum(table["axis"] * vectors[self.rows["pixel"]], axis=1)
         return towards_axis * step / np.sin(table["opening"]) ** 2
 
-    def columns(self, fitted, sky):
-        """For each detector in turn, the template's parts."""
+    def columns(self, fitted, sky, regressors=False):
+        """For each detector in turn, the template's parts.
+
+        Those that are taken from the template itself are held to the sky in tests of their own.
+        """
+        template, ring_list = fitted.template, RingSet.of(self.rings).ring_list
         _, q, u = np.zeros((3, 1)) if sky is None else sky[:, self.rows["pixel"]]
         match fitted.name:
             case "dust":
@@ -198,16 +218,20 @@ class Matrices:
                 parts = [np.radians(2) * (u * self.q - q * self.u)]
             case "efficiency":
                 parts = [q * self.q + u * self.u]
-            case "lag":
-                columns = fitted.template.columns(RING_LIST, sky, fitted.learnt)
-                rows = np.arange(3 * RINGS).reshape(3, -1)
-                parts = np.hstack([columns(view) for view in map(RingView, self.rings, rows)])
+            case "plate":
+                parts = [self.rows["plate cos"], self.rows["plate sin"]]
             case "heat" | "lobes":
                 parts = [self.rows[fitted.name]]
             case "tide":
                 parts = [1e-5 * np.cos(self.rows["ring"]) * self.centre[:, 2] ** 2]
             case "sky gradient":
                 parts = [self.gradient(fitted.learnt)]
+            case name:
+                columns = template.columns(ring_list, sky, fitted.learnt)
+                if regressors and name in OPTICAL[:3]:
+                    columns = template.over_pixels(ring_list, fitted.learnt)
+                rows = np.arange(3 * RINGS).reshape(3, -1)
+                parts = np.hstack([columns(view) for view in map(RingView, self.rings, rows)])
         own = one_hot(self.detector)[:, :, None]
         return (own * np.transpose(parts)[:, None]).reshape(len(own), -1)
 
@@ -220,7 +244,8 @@ def cases():
         yield slow(layout, "none", 1, usable, "direct", id=f"{layout}, all but the gains")
         yield slow(layout, "none", 1, [], "cg", id=f"{layout} alone")
         yield slow(layout, "joint", 1, [], "cg", id=f"{layout}, gains")
-        for each in usable:
+        yield slow(layout, "joint", 1, usable + OPTICAL, "cg", id=f"{layout}, all with optics")
+        for each in usable + OPTICAL:
             name = each if isinstance(each, str) else each.get("name", each["kind"])
             yield slow(layout, "none", 1, [each], "cg", id=f"{layout}, {name}")
 
@@ -228,13 +253,18 @@ def cases():
 @pytest.mark.parametrize(("layout", "method", "steps", "templates", "solver"), list(cases()))
 def test_every_layout_and_term(layout, method, steps, templates, solver, monkeypatch):
     monkeypatch.setattr(polkapix.api, "BASELINE_TOLERANCE", 1e-8)
+    # A fault that is left out would widen the errors, as test_leaks.py checks.
+    monkeypatch.setattr(polkapix.fit.leaks, "_LARGEST_CHI_SQUARE", np.inf)
     baseline_s, noise = LAYOUTS[layout]
-    rings, options = rings_of(baseline_s), {"noise": noise, "solver": solver, "mask": MASK}
-    options |= {"method": method, "gain_steps": steps, "templates": templates, "tolerance": 1e-9}
+    optical = any(each is own for each in templates for own in OPTICAL)
+    rings, options = rings_of(baseline_s, optical), {"noise": noise, "solver": solver, "mask": MASK}
+    options |= {"method": method, "gain_steps": steps, "templates": templates}
+    # The sky inside the pixels is kept in single precision.
+    options["tolerance"] = 2e-8 if optical else 1e-9
     solution = polkapix.calibrate(rings, **options)
     within, gains = solution.offsets.within, solution.gains
     assert (within is None) == (noise is None)
-    dense = Matrices(within.shape[1] // 2 if layout == "harmonics" else 0, baseline_s)
+    dense = Matrices(within.shape[1] // 2 if layout == "harmonics" else 0, baseline_s, optical)
     rows, fitted = dense.rows, solution.fitted_templates
     step = dense.detector * steps + rows["ring"] * steps // RINGS
     assert np.array_equal(step, gains.step[dense.ring_row])
@@ -268,11 +298,16 @@ def test_every_layout_and_term(layout, method, steps, templates, solver, monkeyp
         return
     residual = values - nuisance @ best
     model = rows["signal"] / gain - residual - levels
-    jacobian = [one_hot(step) * (model / gain)[:, None], *(columns[each.name] for each in free)]
+    regressors = (dense.columns(each, solution.template_sky, True) for each in free)
+    jacobian = [one_hot(step) * (model / gain)[:, None], *regressors]
     ends, jacobian = np.cumsum([each.shape[1] for each in jacobian]), np.hstack(jacobian)
     unit = np.eye(ends[-1])
-    relative = ("dust", "angle", "efficiency")
-    sums = [unit[ends[k] : ends[k + 1]].sum(0) for k, f in enumerate(free) if f.name in relative]
+    sums = [
+        part
+        for k, each in enumerate(free)
+        if each.name in ("dust", "angle", "efficiency", "pointing", "beam_width")
+        for part in unit[ends[k] : ends[k + 1]].reshape(3, -1, ends[-1]).sum(axis=0)
+    ]
     held = unit[: 3 * steps * (method == "none")]
     basis = null_space(np.vstack([*sums, held, 0 * unit[0]]))
     weighted = (jacobian @ basis).T * weight * kept
@@ -286,7 +321,7 @@ def test_every_layout_and_term(layout, method, steps, templates, solver, monkeyp
     scale = np.outer(error, error)
     found = solution.covariance[own, own] if free else gains.covariance
     assert found / scale == pytest.approx(covariance[own, own] / scale, abs=2e-3)
-    if len(templates) > 1:
+    if len(templates) > 1 and not optical:
         heat, angle = (solution.templates[name].amplitude[:, 0] for name in ("heat", "angle"))
         assert heat == pytest.approx(0.3, abs=0.01)
         assert angle == pytest.approx([-0.286, 0, 0.286], abs=0.03)

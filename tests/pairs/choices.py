@@ -20,7 +20,9 @@ CHOICES = {
     "gain_steps": ["steady", "steps"],
     "templates": ["plain", "sky", "angle", "efficiency", "lag", "timeline"],
     "splits": ["whole", "odd_even", "half_mission", "half_ring", "survey", "detector_sets"],
-    "campaign": ["once", "linear", "full"],
+    "campaign": ["once", "linear", "full", "linear_varied", "full_varied"],
+    # `optical` has the beams' three faults, a bend, the zodiacal light and any plate's own signal.
+    "optics": ["pixelated", "continuous", "optical"],
 }
 CHOICE_OF = {value: choice for choice, values in CHOICES.items() for value in values}
 
@@ -35,7 +37,7 @@ REFUSED = {
     },
     **{
         ("per_detector", kind): ("templates need a sky that all detectors share", "templates")
-        for kind in CHOICES["templates"][1:]
+        for kind in (*CHOICES["templates"][1:], "optical")
     },
     ("per_detector", "steps"): ("the paper's estimator has one gain a detector", "gain_steps"),
     ("none", "steps"): ("no gain is fitted", "gain_steps"),
@@ -46,7 +48,7 @@ REFUSED = {
     **{
         ("precessing", "offsets", noise, method): ("such rings keep no times", "monte_carlo.noise")
         for noise in ("gentle", "steep")
-        for method in ("linear", "full")
+        for method in CHOICES["campaign"][1:]
     },
 }
 

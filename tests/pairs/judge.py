@@ -1,11 +1,13 @@
 """What is wrong with a row's results."""
 
 import csv
+from itertools import groupby
 
 import fitsio
 import numpy as np
 
-from tests.pairs.missions import NSIDE
+from tests.pairs import optics
+from tests.pairs.missions import AMPLITUDES, NSIDE
 
 
 def table(path):
@@ -27,7 +29,7 @@ def figures(mission, out):
     if not mission.row.has("none"):
         found["gain - truth, in errors"] = _gain_misses(mission, out), -4, 4
     # Without a prior, the amplitudes' errors are stated for white noise.
-    if not mission.row.has("plain") and (
+    if (out / "templates.csv").exists() and (
         mission.row.has("white") or not mission.row.has("offsets")
     ):
         found["amplitude - truth, in errors"] = _amplitude_misses(mission, out), -4, 4
@@ -76,10 +78,15 @@ def _polarization_bias(mission, d):
 
 
 def _amplitude_misses(mission, out):
-    rows, kind = table(out / "templates.csv"), mission.row["templates"]
-    truth = [mission.amplitude(kind, mission.names.index(row["detector"])) for row in rows]
+    rows, truth = table(out / "templates.csv"), []
+    for (name, kind), parts in groupby(rows, lambda row: (row["detector"], row["template"])):
+        d, count = mission.names.index(name), len(list(parts))
+        if kind in AMPLITUDES:
+            truth += [mission.amplitude(kind, d)]
+        else:
+            truth += np.broadcast_to(optics.true_amplitudes(kind, d), count).tolist()
     miss = column(rows, "amplitude") - truth
-    return np.where(miss == 0, 0, miss / column(rows, "error").clip(1e-300))
+    return np.where((miss == 0) | np.isnan(truth), 0, miss / column(rows, "error").clip(1e-300))
 
 
 def _campaign_misses(out):

@@ -8,6 +8,8 @@ import healpy as hp
 import numpy as np
 from scipy import fft, signal
 
+from tests.pairs import optics
+
 NSIDE, RATE_HZ, SIGMA_K, YEAR_S = 16, 2.0103, 20e-6, 365.25 * 86400
 SAMPLES, STEPS = 192 * 1440, 4
 T_CMB, LIGHT_KM_S = 2.72548, 299792.458
@@ -44,8 +46,11 @@ def orbit_km_s(time):
 
 
 @cache
-def scan(kind):
-    """By ring and sample, in ecliptic axes: time, θ, φ, the bearing and the dipole. One year."""
+def scan(kind, along=0.0, aside_rad=0.0):
+    """By ring and sample, in ecliptic axes: time, θ, φ, the bearing and the dipole. One year.
+
+    The dipole is seen so far along the scan, and to its side, from the stated direction.
+    """
     rings = 192 if kind == "circles" else 48
     start = (np.arange(rings) + 0.5)[:, None] * YEAR_S / rings
     time = start + np.arange(SAMPLES // rings) / RATE_HZ
@@ -65,7 +70,8 @@ def scan(kind):
     towards = hp.ang2vec(SUN["longitude_deg"], SUN["latitude_deg"], lonlat=True)
     sun = SUN["speed_km_s"] * hp.Rotator(coord="GE")(towards)
     beta = (sun + orbit_km_s(time)) / LIGHT_KM_S
-    dipole = T_CMB * (np.sqrt(1 - (beta**2).sum(-1)) / (1 - (beta * look).sum(-1)) - 1)
+    seen = unit(look + along * unit(motion) + aside_rad * np.cross(look, unit(motion)))
+    dipole = T_CMB * (np.sqrt(1 - (beta**2).sum(-1)) / (1 - (beta * seen).sum(-1)) - 1)
     theta, phi = (angle.reshape(time.shape) for angle in hp.vec2ang(look))
     return time, theta, phi, bearing, dipole
 
@@ -135,19 +141,34 @@ class Mission:
         angle = np.radians(ANGLES_DEG[d])
         return self.bearing + angle + 2 * (self.plate - angle) * self.row.has("plate")
 
+    def stokes(self, d):
+        """I, Q and U at each sample, with the detector's own share of the dust."""
+        if self.row.has("pixelated"):
+            whole, dust = sky()
+            return (whole + self.amplitude("sky", d) * dust)[:, self.pixel]
+        path = self.theta, self.phi, self.bearing
+        return optics.stokes(path, self.amplitude("sky", d), *self.beam(d))
+
+    def beam(self, d):
+        """Its shift, its width and its stretch. A lone detector has no others to differ from."""
+        faulty, compared = self.row.has("optical"), not self.row.has("one")
+        shift, width, stretch = (np.array(optics.FAULTS[kind][d]) for kind in optics.BEAM_KINDS)
+        return shift * faulty * compared, width * faulty * compared, stretch * faulty
+
     def polarized(self, d):
-        whole, dust = sky()
-        _, q, u = (whole + self.amplitude("sky", d) * dust)[:, self.pixel]
+        _, q, u = self.stokes(d)
         psi = self.psi(d) + np.radians(self.amplitude("angle", d))
         efficiency = EFFICIENCIES[d] * (1 + self.amplitude("efficiency", d))
         return efficiency * (q * np.cos(2 * psi) + u * np.sin(2 * psi))
 
     def signal(self, d):
-        whole, dust = sky()
-        seen = (whole[0] + self.amplitude("sky", d) * dust[0])[self.pixel]
-        seen += self.polarized(d) + self.dipole
+        dipole = scan(self.row["scan"], *np.radians(self.beam(d)[0] / 3600))[-1]
+        seen = self.stokes(d)[0] + self.polarized(d) + dipole
         seen += self.amplitude("lag", d) * (lagged(seen) - seen)
         seen += self.amplitude("timeline", d) * self.column + self.offset[d]
+        if self.row.has("optical"):
+            seen += optics.plate_signal(self.plate) * self.row.has("plate")
+            seen += optics.FAULTS["nonlinearity"][d] * seen**2
         values = self.gain[d][:, None] * seen + self.sigma[d] * self.noise[d]
         return np.where(self.flag[d], 1.0, values)
 
@@ -172,14 +193,16 @@ class Mission:
                 add(name, header, THETA=self.theta, PHI=self.phi, PSI=psi, **own)
             velocity = dict(zip(["VX", "VY", "VZ"], orbit_km_s(days).T, strict=True))
             add("VELOCITY", clock | {"COORDSYS": "ECLIPTIC"}, TIME=days, **velocity)
-        hp.write_map(folder / "dust.fits", sky()[1], nest=True, coord="E", dtype=float)
+        dust = sky()[1] if self.row.has("pixelated") else optics.dust_map(NSIDE)
+        hp.write_map(folder / "dust.fits", dust, nest=True, coord="E", dtype=float)
 
     def configuration(self, folder):
         """It gives no σ and no spectrum, and a gain only if none is fitted."""
-        row, half = self.row, len(self.names) // 2
+        row, half, smooth = self.row, len(self.names) // 2, not self.row.has("pixelated")
         detectors = [
             {"name": name, "efficiency": EFFICIENCIES[d]}
-            | ({"angle_deg": ANGLES_DEG[d]} if row.has("plate") else {})
+            | ({"angle_deg": ANGLES_DEG[d]} if row.has("plate") or smooth else {})
+            | ({"fwhm_arcmin": optics.FWHM_ARCMIN} if smooth else {})
             | ({"gain": GAINS[d]} if row.has("none") else {})
             for d, name in enumerate(self.names)
         ]
@@ -196,12 +219,20 @@ class Mission:
         split = {"kind": row["splits"], "offsets": "own"}
         if row.has("detector_sets"):
             split["sets"] = {"first": self.names[:half], "second": self.names[half:]}
+        method, _, varied = row["campaign"].partition("_")
         campaign = {
-            "method": row["campaign"],
-            "realizations": 8 if row.has("linear") else 2,
+            "method": method,
+            "realizations": 8 if method == "linear" else 2,
             "noise": "measured",
-            "splits": [] if row["splits"] in ("whole", "half_ring") else [row["splits"]],
+            "splits": [] if row.has("whole") else [row["splits"]],
         }
+        if varied:
+            fault = {"kind": "angle", "spread": 0.1}
+            campaign |= {"cmb": "vary", "faults": [fault], "budget_realizations": 0}
+        templates = [] if row.has("plain") else [template]
+        if row.has("optical"):
+            templates += optics.BEAM_KINDS[2 * row.has("one") :]
+            templates += ["nonlinearity", "zodiacal"] + ["plate"] * row.has("plate")
         if row.is_refused:
             campaign["noise"] = SPECTRA[row["noise"]]
         plate = {"hwp_angle": "ROTOR"} if row.has("plate") else {}
@@ -210,13 +241,13 @@ class Mission:
             "detectors": detectors,
             "timelines": {"files": str(folder / "tod.fits")} | plate,
             "solar_dipole": SUN,
-            "rings": {"nside": NSIDE, "frame": "ecliptic"},
+            "rings": {"nside": NSIDE, "frame": "ecliptic"} | ({"subpixel": True} if smooth else {}),
             "destriping": terms[row["terms"]],
             "calibration": {
                 "method": row["calibration"],
                 "gain_steps": STEPS if row.has("steps") else 1,
             },
-            "templates": [] if row.has("plain") else [template],
+            "templates": templates,
             "maps": {"splits": [] if row.has("whole") else [split]},
             "monte_carlo": {} if row.has("once") else campaign,
         }
