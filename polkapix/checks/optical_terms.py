@@ -14,11 +14,11 @@ from polkapix.errors import PolkapixError
 from polkapix.fit.iteration import Solution
 from polkapix.fit.residuals import Residuals
 from polkapix.kernels.compiled import kernel
+from polkapix.model.inside import polarizer_and_axis
 from polkapix.model.templates import template_of
 from polkapix.model.templates.base import Columns, Known
 from polkapix.model.templates.beam import Subpixel
 from polkapix.model.views import EntryView, TableView
-from polkapix.rings.places import axes_in
 from polkapix.rings.plate import COLUMNS
 from polkapix.rings.rings import PLACES
 
@@ -145,16 +145,8 @@ def _makers(residuals: Residuals, solution: Solution) -> dict[str, tuple[int, Co
 
 def _turning_with_plate(view: EntryView) -> Sequence[np.ndarray]:
     """cos 4h and sin 4h, but for a phase: 2ψ as it is counted from the beam's own axis."""
-    (cos, sin), (own_cos, own_sin) = view.polarization, _doubled(view.columns[PLACES[2]].view("i4"))
-    return [cos * own_cos + sin * own_sin, sin * own_cos - cos * own_sin]
-
-
-@kernel
-def _doubled(words: np.ndarray) -> np.ndarray:
-    out = np.empty((2, words.size), np.float32)
-    for e in range(words.size):
-        _, _, out[0, e], out[1, e] = axes_in(words[e])
-    return out
+    turned = np.prod(polarizer_and_axis(view), axis=0)
+    return [turned.real, turned.imag]
 
 
 @kernel

@@ -233,16 +233,17 @@ def _with_own_sky(
     settled = estimate.smooth_nside if estimate.change < _SETTLED else None
     sky = current_sky(moments, operator.sky.qu_nside, operator.sky.mask, settled)
     del moments
-    seen, smooth, scale = (operator.sky.entries, sky.iqu), sky.smooth_qu, estimate.gains.inverse
+    entries, smooth = operator.sky.entries, sky.smooth_qu
     amplitudes = {f.settings["kind"]: np.nan_to_num(f.amplitude) for f in estimate.templates}
-    templates = tuple(
-        replace(
-            f,
-            settings=f.settings | f.template.beside(amplitudes),
-            learnt=f.template.learn(*seen, Known(scale, f.amplitude, f.learnt, sky.weight)),
-        )
-        for f in estimate.templates
-    )
+
+    def made(each: FittedTemplate) -> FittedTemplate:
+        known = Known(estimate.gains.inverse, each.amplitude, each.learnt, sky.weight)
+        learnt = each.template.learn(entries, sky.iqu, known)
+        settings, shift = each.template.revised(entries, sky, learnt, amplitudes)
+        own = {"settings": each.settings | settings, "amplitude": each.amplitude + shift}
+        return replace(each, learnt=learnt, **own)
+
+    templates = tuple(map(made, estimate.templates))
     smooth_nside = None if smooth is None else nside_of(smooth)
     return replace(estimate, templates=templates, sky=sky.iqu, smooth_nside=smooth_nside), sky
 

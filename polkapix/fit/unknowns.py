@@ -66,9 +66,14 @@ class Unknowns(Generic[Current]):
 
     @property
     def zero_sums(self) -> np.ndarray:
-        """A column for each sum over the detectors that must be 0."""
+        """A column for each sum over the detectors that no step may change."""
         tied = [self._numbers[each.name] for each in self._free if each.template.sums_to_zero]
-        return self._marked(np.hstack([self.by_detector[:, :0], *tied]))
+        columns = [self._marked(np.hstack([self.by_detector[:, :0], *tied]))]
+        for each in self._free:
+            for weights in each.settings.get("tied", ()):
+                columns.append(np.zeros((self.size, 1)))
+                columns[-1][self._numbers[each.name], 0] = weights
+        return np.hstack(columns)
 
     @property
     def shared_modes(self) -> np.ndarray:

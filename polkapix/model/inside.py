@@ -90,6 +90,26 @@ class InsidePixels:
         return out
 
 
+def stretch_map(sky: KnownSky) -> np.ndarray:
+    """The intensity's STRETCHES on the axes of Q and U, as complex numbers."""
+    aa, ab, bb = _cubics(sky, nside := nside_of(sky.maps))[0, :, 2:5].T
+    return (aa - bb + 2j * ab) / pixel_width(nside) ** 2
+
+
+def polarizer_and_axis(view: EntryView) -> tuple[np.ndarray, np.ndarray]:
+    """By entry, the means of ε exp(2iψ) and of exp(−2iχ), where χ is the angle of x."""
+    (q, u), (cos, sin) = view.polarization, _doubled(view.columns[PLACES[2]].view(np.int32))
+    return q + 1j * u, cos - 1j * sin
+
+
+@kernel
+def _doubled(words: np.ndarray) -> np.ndarray:
+    out = np.empty((2, words.size), np.float32)
+    for e in range(words.size):
+        _, _, out[0, e], out[1, e] = axes_in(words[e])
+    return out
+
+
 @lru_cache(maxsize=1)
 def _cubics(sky: KnownSky, nside: int) -> np.ndarray:
     cubics = np.zeros((sky.maps.shape[1], pixel_count(nside), OWN_MEAN + 1), np.float32)

@@ -28,6 +28,16 @@ class Known(NamedTuple):
     weight: Any = None
 
 
+class Revision(NamedTuple):
+    """Further settings, and what to add to a template's amplitudes.
+
+    The setting `tied` lists weights, each by detector and part, whose sums no step may change.
+    """
+
+    settings: dict[str, Any]
+    shift: np.ndarray | float = 0.0
+
+
 class Template(ABC):
     """`settings` are its entry in the configuration's `templates`, and name a subclass's `kind`.
 
@@ -64,9 +74,11 @@ class Template(ABC):
         """What `columns` needs beyond the map, from a pass over all entries."""
         return None
 
-    def beside(self, amplitudes: Mapping[str, np.ndarray]) -> dict[str, Any]:
-        """Further settings, if its columns depend on the amplitudes so far. Those are by kind."""
-        return {}
+    def revised(
+        self, entries: EntryTable, sky: Any, learnt: Any, amplitudes: Mapping[str, np.ndarray]
+    ) -> Revision:
+        """Before each step, from the `CurrentSky` and from all amplitudes so far, by kind."""
+        return Revision({})
 
     @abstractmethod
     def columns(self, ring_list: RingList, sky: Any, learnt: Any) -> Columns:

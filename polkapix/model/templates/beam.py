@@ -14,9 +14,19 @@ import numpy as np
 
 from polkapix.errors import PolkapixError
 from polkapix.model.entry_table import EntryTable
-from polkapix.model.inside import LAPLACIAN, SLOPES, STRETCHES, VALUE, Beams, InsidePixels, KnownSky
-from polkapix.model.templates.base import Columns, Known, Template
-from polkapix.model.views import EntryView
+from polkapix.model.inside import (
+    LAPLACIAN,
+    SLOPES,
+    STRETCHES,
+    VALUE,
+    Beams,
+    InsidePixels,
+    KnownSky,
+    polarizer_and_axis,
+    stretch_map,
+)
+from polkapix.model.templates.base import Columns, Known, Revision, Template
+from polkapix.model.views import EntryView, TableView
 from polkapix.rings.ringset import RingList
 from polkapix.sphere.cubics import relative_noise
 from polkapix.sphere.resample import nside_of
@@ -26,6 +36,8 @@ from polkapix.timelines.beams import PLACES
 
 # A beam's deviation in pixel widths, if none is stated: its FWHM is then about two pixels.
 _USUAL_BEAM = 0.85
+# The squared coherence of the polarizers with the beams' axes, above which nothing turns them.
+_STEADY = 0.9
 _RADIANS_AN_ARCMIN_OF_FWHM = np.radians(1 / 60) / np.sqrt(8 * np.log(2))
 
 
@@ -110,7 +122,9 @@ class Pointing(Subpixel, kind="pointing"):
     def _scale(self, beams: np.ndarray) -> np.ndarray:
         return np.full(beams.size, np.radians(1 / 3600))
 
-    def beside(self, amplitudes: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    def revised(
+        self, entries: EntryTable, sky: Any, learnt: Any, amplitudes: Mapping[str, np.ndarray]
+    ) -> Revision:
         """The slopes are taken half way along the shift and through the beam as it is fitted, which
         makes the term right to second order."""
         shapes = np.zeros((len(amplitudes["pointing"]), 5))
@@ -119,7 +133,7 @@ class Pointing(Subpixel, kind="pointing"):
             variance = self._beams(1, len(shapes))[:, None] ** 2 / 100
             shapes[:, 2:3] = 2 * variance * amplitudes.get("beam_width", 0)
             shapes[:, 3:] = variance * amplitudes.get("ellipticity", 0)
-        return {"shapes": shapes.tolist()}
+        return Revision({"shapes": shapes.tolist()})
 
     def _by_ring(self, ring_list: RingList) -> Beams:
         beams, shapes = Beams(T_CMB * ring_list.table["beta"]), self.settings.get("shapes")
@@ -150,3 +164,50 @@ class Ellipticity(Subpixel, kind="ellipticity"):
 
     def _scale(self, beams: np.ndarray) -> np.ndarray:
         return beams**2 / 200
+
+    def revised(
+        self, entries: EntryTable, sky: Any, learnt: Any, amplitudes: Mapping[str, np.ndarray]
+    ) -> Revision:
+        """With no plate, long axes that turn with the polarizers give just what Q and U do.
+
+        The fit leaves that mode alone. The map sets it, if it explains most of Q and U.
+        """
+        nside, count = entries.nside, len(entries.ring_list.names)
+        if len(sky.weight) == 1:
+            return Revision({"tied": []})
+        if (tied := self.settings.get("tied")) is None:
+            mode = _polarizers(entries) / self._scale(self._beams(nside, count))
+            both = [np.column_stack([each.real, each.imag]) for each in (mode, 1j * mode)]
+            tied = [each.tolist() for each in both if each.any()]
+        if not tied:
+            return Revision({"tied": []})
+        modes = np.array(tied)
+        held = np.tensordot(modes, amplitudes["ellipticity"]) / np.sum(modes[0] ** 2)
+        stretches = stretch_map(KnownSky.of(learnt, self._common_beam(nside)))
+        whole = sky.iqu[1] + 1j * sky.iqu[2] + (held[0] - 1j * held[1]) * stretches
+        leak = _leak(whole, stretches, sky.weight[1])
+        return Revision({"tied": tied}, np.tensordot([leak.real, -leak.imag] - held, modes, 1))
+
+
+def _polarizers(entries: EntryTable) -> np.ndarray:
+    """By detector, ε exp(2iα) for a polarizer at α from x; or zeros, if α is not steady."""
+    ring_list = entries.ring_list
+
+    def sums(view: TableView) -> np.ndarray:
+        (polarizer, axis), detector = polarizer_and_axis(view), ring_list.detector[view.ring_row]
+        both = polarizer * axis
+        products = both.real, both.imag, np.abs(axis) ** 2, np.abs(polarizer) ** 2
+        return np.array([np.bincount(detector, each, len(ring_list.names)) for each in products])
+
+    cos, sin, of_axes, of_polarizers = entries.total(sums)
+    found = (cos + 1j * sin) / np.maximum(of_axes, 1e-300)
+    return found * (np.abs(found) ** 2 @ of_axes > _STEADY * of_polarizers.sum())
+
+
+def _leak(polarization: np.ndarray, stretches: np.ndarray, weight: np.ndarray) -> complex:
+    """The share of the stretches in Q + iU; 0 if the sky's own TE correlation could explain it."""
+    weight = weight.astype(float)
+    along, norm = np.vdot(stretches, weight * polarization), weight @ np.abs(stretches) ** 2
+    explained, noise = abs(along) ** 2 / max(norm, 1e-300), 2 * np.count_nonzero(weight)
+    rest = weight @ np.abs(polarization) ** 2 - explained - noise
+    return along / norm if explained > max(rest, 0) + 3 * np.sqrt(2 * noise) else 0j
