@@ -21,12 +21,14 @@ from polkapix.fit.solvers import conjugate_gradient
 from polkapix.fit.unknowns import Unknowns
 from polkapix.kernels.compiled import kernel
 from polkapix.model.current_sky import CurrentSky, current_sky
+from polkapix.model.inside import dipole_inside
 from polkapix.model.templates.base import Known
 from polkapix.model.terms import CALIBRATORS, FittedTemplate, Instrument, Model
 from polkapix.model.views import TableView
 from polkapix.operators.design import Design
 from polkapix.operators.interface import Operator
 from polkapix.sphere.resample import nside_of
+from polkapix.timelines.beams import PLACES
 
 # A change of an amplitude counts as the change of a gain that moves a signal of this size as far.
 _TYPICAL_SIGNAL_K = 2e-3
@@ -231,13 +233,14 @@ def _with_own_sky(
     moments = operator.terms.entries.pixel_moments(operator.weight * operator.active, values)
     del values
     settled = estimate.smooth_nside if estimate.change < _SETTLED else None
-    sky = current_sky(moments, operator.sky.qu_nside, operator.sky.mask, settled)
+    placed = PLACES[0] in operator.sky.entries.column_names
+    sky = current_sky(moments, operator.sky.qu_nside, operator.sky.mask, settled, placed)
     del moments
     entries, smooth = operator.sky.entries, sky.smooth_qu
     amplitudes = {f.settings["kind"]: np.nan_to_num(f.amplitude) for f in estimate.templates}
 
     def made(each: FittedTemplate) -> FittedTemplate:
-        known = Known(estimate.gains.inverse, each.amplitude, each.learnt, sky.weight)
+        known = Known(estimate.gains.inverse, each.amplitude, each.learnt, sky.noisy)
         learnt = each.template.learn(entries, sky.iqu, known)
         settings, shift = each.template.revised(entries, sky, learnt, amplitudes)
         own = {"settings": each.settings | settings, "amplitude": each.amplitude + shift}
@@ -255,7 +258,11 @@ def _columns(
     residual: np.ndarray,
     noise: np.ndarray | None,
 ) -> np.ndarray:
-    """A gain's column is all that it multiplies: the signal less ring terms and residual."""
+    """A gain's column is all that it multiplies: the signal less ring terms and residual.
+
+    A wrong gain leaves dipole in the map, and `subpixel` follows that inside the pixels. So the
+    dipole's variation there then says nothing of the gain.
+    """
     terms, free = operator.terms, [each for each in estimate.templates if each.is_free]
     regressors = [fitted.template.regressors(terms.entries, sky, fitted.learnt) for fitted in free]
     levels, scale = terms.levels(np.asarray(estimate.ring_terms)), estimate.gains.inverse
@@ -263,6 +270,8 @@ def _columns(
     def fill(view: TableView, out: np.ndarray) -> None:
         left = residual[view.place] if noise is None else residual[view.place] - noise[view.place]
         _gain_column(view.signal, view.ring_row, scale, terms.segments(view), levels, left, out)
+        if PLACES[0] in view.columns and view.solar.size:
+            out[:, 0] -= dipole_inside(view, terms.entries.ring_list)
         for k, column in enumerate((c for columns in regressors for c in columns(view)), 1):
             out[:, k] = column
 

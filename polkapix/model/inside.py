@@ -11,9 +11,11 @@ from polkapix.kernels.compiled import borrowing, kernel
 from polkapix.kernels.threads import over_ranges
 from polkapix.model.views import EntryView
 from polkapix.rings.places import axes_in, spot_in
+from polkapix.rings.ringset import RingList
 from polkapix.sphere.cubics import MEAN, OWN_MEAN, curvature_at, fit_cubics, slope_at, value_at
 from polkapix.sphere.pixels import nested_shift, order_of, pixel_count
 from polkapix.sphere.resample import nside_of, resampled
+from polkapix.sphere.solar import T_CMB
 from polkapix.sphere.tangent import (
     Spot,
     moved,
@@ -94,6 +96,23 @@ def stretch_map(sky: KnownSky) -> np.ndarray:
     """The intensity's STRETCHES on the axes of Q and U, as complex numbers."""
     aa, ab, bb = _cubics(sky, nside := nside_of(sky.maps))[0, :, 2:5].T
     return (aa - bb + 2j * ab) / pixel_width(nside) ** 2
+
+
+def dipole_inside(view: EntryView, ring_list: RingList) -> np.ndarray:
+    """By entry, the dipole less its first order at the pixel's centre."""
+    out, dipoles = view.solar + view.moving, T_CMB * ring_list.table["beta"]
+    _less_at_centres(view.centres, view.pixel_runs[1], view.ring_row, dipoles, out)
+    return out
+
+
+@kernel
+def _less_at_centres(
+    centres: np.ndarray, bounds: np.ndarray, rows: np.ndarray, dipoles: np.ndarray, out: np.ndarray
+) -> None:
+    for p in range(bounds.size - 1):
+        x, y, z = centres[0, p], centres[1, p], centres[2, p]
+        for e in range(np.uintp(bounds[p]), np.uintp(bounds[p + 1])):
+            out[e] -= dipoles[rows[e], 0] * x + dipoles[rows[e], 1] * y + dipoles[rows[e], 2] * z
 
 
 def polarizer_and_axis(view: EntryView) -> tuple[np.ndarray, np.ndarray]:

@@ -14,19 +14,21 @@ FILES = Path(__file__).parent / "data" / "litebird" / "beams"
 
 
 def polarized_power(output, templates):
-    """The sky has none, so it is all leak and noise."""
+    """Less the white noise's. The sky has none, so it is all leak."""
     files = {"files": str(FILES / "tod*.h5"), "time_origin_mjd": 60000, "dipole": "none"}
     config = {
         "output": str(output),
         "detectors": {"name": "*", "gain": 1, "sigma": 2e-7, "fwhm_arcmin": 900},
         "timelines": {"format": "litebird", "ring_duration_s": 86400} | files,
-        "rings": {"nside": 8, "frame": "ecliptic", "subpixel": True},
+        "rings": {"nside": 16, "frame": "ecliptic", "subpixel": True},
         "calibration": {"method": "none"},
         "templates": templates,
     }
     warnings = run_here(config)
     sky = fitsio.read(str(output / "map.fits"), ext=1)
-    return np.mean(sky["Q_STOKES"] ** 2 + sky["U_STOKES"] ** 2), " ".join(warnings)
+    sky = sky[sky["Q_STOKES"] > -1e30]
+    power = sky["Q_STOKES"] ** 2 + sky["U_STOKES"] ** 2 - sky["QQ_COV"] - sky["UU_COV"]
+    return power.mean(), " ".join(warnings)
 
 
 @pytest.mark.slow
@@ -42,6 +44,5 @@ def test_the_beams_shapes_come_back_and_the_leak_goes(tmp_path):
         found = rows["amplitude"][rows["detector"] == name] @ [1, 1j]
         true = 100 * (beam["ellipticity"] - 1) * np.exp(2j * beam["psi_rad"])
         misses.append(abs(found / true - 1))
-    print(leak / left, misses, rows, _)
     assert max(misses) < 0.2
     assert left < leak / 10

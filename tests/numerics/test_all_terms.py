@@ -25,6 +25,7 @@ from polkapix.operators.sky_model import SkyModel
 from polkapix.products.covariance import map_covariance, offset_covariance
 from polkapix.rings.ringset import RingSet
 from polkapix.sphere.pixels import pixel_centres
+from polkapix.sphere.solar import T_CMB
 from tests.numerics import tide, toy
 from tests.numerics.toy import one_hot
 
@@ -298,6 +299,9 @@ def test_every_layout_and_term(layout, method, steps, templates, solver, monkeyp
         return
     residual = values - nuisance @ best
     model = rows["signal"] / gain - residual - levels
+    if optical:
+        beta = RingSet.of(rings).ring_list.table["beta"][dense.ring_row]
+        model += T_CMB * np.sum(beta * dense.centre, axis=1) - rows["total"]
     regressors = (dense.columns(each, solution.template_sky, True) for each in free)
     jacobian = [one_hot(step) * (model / gain)[:, None], *regressors]
     ends, jacobian = np.cumsum([each.shape[1] for each in jacobian]), np.hstack(jacobian)

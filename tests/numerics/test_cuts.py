@@ -339,8 +339,9 @@ def test_the_rough_scans_give_their_gains_and_noise(reference_data, faults, warn
     solution = polkapix.calibrate(rings, templates=["angle"] * (glitches_on_dust in faults))
     assert list(failed(solution)) == warned
     if glitches_on_dust in faults:
-        dust = hp.reorder(truth["dust"][0], r2n=True)
-        assert_angles_and_map_right(rings, solution, truth, dust > np.sort(dust)[-50])
+        assert rings[0].table["spikes"].sum() == 40
+        # The 1/f noise leaves more in I than its white variance says.
+        assert_angles_and_map_right(rings, solution, truth, np.array([[False], [True], [True]]))
     assert solution.gains.sigma == pytest.approx(truth["sigma"], rel=0.02)
     pulls = (solution.gains.value[:, 0] - truth["gains"]) / solution.gains.error[:, 0]
     assert np.abs(pulls).max() < 4

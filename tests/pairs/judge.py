@@ -7,7 +7,7 @@ import fitsio
 import numpy as np
 
 from tests.pairs import optics
-from tests.pairs.missions import AMPLITUDES, NSIDE
+from tests.pairs.missions import AMPLITUDES, ANGLES_DEG, EFFICIENCIES, NSIDE
 
 
 def table(path):
@@ -45,6 +45,7 @@ def false_warnings(mission, out):
     earned = {
         "scan": row.has("precessing", "offsets") and not row.has("white"),
         "noise_model": _baselines_advised(mission, out),
+        "templates": row.has("lag", "optical"),  # A lag does look like a shift along the scan.
         "unsolved": unsolved > 0.05,
     }
     checks = table(out / "checks.csv")
@@ -83,10 +84,22 @@ def _amplitude_misses(mission, out):
         d, count = mission.names.index(name), len(list(parts))
         if kind in AMPLITUDES:
             truth += [mission.amplitude(kind, d)]
+        elif kind == "ellipticity" and mission.row.has("bare"):
+            truth += _seen_without_plate(len(mission.names))[d].tolist()
         else:
             truth += np.broadcast_to(optics.true_amplitudes(kind, d), count).tolist()
     miss = column(rows, "amplitude") - truth
-    return np.where((miss == 0) | np.isnan(truth), 0, miss / column(rows, "error").clip(1e-300))
+    return np.where(
+        (np.abs(miss) < 1e-12) | np.isnan(truth), 0, miss / column(rows, "error").clip(1e-300)
+    )
+
+
+def _seen_without_plate(count):
+    """The ellipticities, less the part that is no different from Q and U."""
+    mode = (EFFICIENCIES * np.exp(2j * np.radians(ANGLES_DEG)))[:count]
+    true = np.array(optics.FAULTS["ellipticity"][:count]) @ [1, 1j]
+    seen = true - mode * np.vdot(mode, true) / np.vdot(mode, mode)
+    return np.column_stack([seen.real, seen.imag])
 
 
 def _campaign_misses(out):

@@ -194,7 +194,9 @@ class Mission:
             velocity = dict(zip(["VX", "VY", "VZ"], orbit_km_s(days).T, strict=True))
             add("VELOCITY", clock | {"COORDSYS": "ECLIPTIC"}, TIME=days, **velocity)
         dust = sky()[1] if self.row.has("pixelated") else optics.dust_map(NSIDE)
-        hp.write_map(folder / "dust.fits", dust, nest=True, coord="E", dtype=float)
+        hp.write_map(
+            folder / "dust.fits", dust, nest=True, coord="E", dtype=float, column_units="K_CMB"
+        )
 
     def configuration(self, folder):
         """It gives no σ and no spectrum, and a gain only if none is fitted."""
@@ -228,7 +230,8 @@ class Mission:
         }
         if varied:
             fault = {"kind": "angle", "spread": 0.1}
-            campaign |= {"cmb": "vary", "faults": [fault], "budget_realizations": 0}
+            campaign |= {"cmb": "vary", "foregrounds": str(folder / "dust.fits")}
+            campaign |= {"faults": [] if row.has("one") else [fault], "budget_realizations": 0}
         templates = [] if row.has("plain") else [template]
         if row.has("optical"):
             templates += optics.BEAM_KINDS[2 * row.has("one") :]

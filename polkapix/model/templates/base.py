@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from polkapix.model.current_sky import NoisySky
 from polkapix.model.entry_table import EntryTable
 from polkapix.model.views import EntryView
 from polkapix.rings.ringset import RingList
@@ -19,13 +20,13 @@ KINDS: dict[str, type["Template"]] = {}
 class Known(NamedTuple):
     """What the fit has so far: 1/gain by ring, and a template's own amplitude and `learnt`.
 
-    weight: as in `CurrentSky`; None if the map has no noise.
+    noisy: as in `CurrentSky`; None if the map has no noise.
     """
 
     inverse_gain: np.ndarray
     amplitude: np.ndarray
     learnt: Any
-    weight: Any = None
+    noisy: NoisySky | None = None
 
 
 class Revision(NamedTuple):

@@ -52,11 +52,11 @@ class Subpixel(Template, kind="subpixel"):
                 f"the template {self.name} needs to know where in its pixel each entry lay: make "
                 "the rings with subpixel=True"
             )
-        if known.weight is None:
+        if known.noisy is None:
             return np.array([sky, 0 * sky], np.float32)
-        beam, own = self._common_beam(entries.nside) / pixel_width(entries.nside), known.weight
-        noise = [relative_noise(sky[k], weight, beam) for k, weight in enumerate(own)]
-        return np.array([sky[: len(own)], noise], np.float32)
+        beam = self._common_beam(entries.nside) / pixel_width(entries.nside)
+        noise = [relative_noise(*each, beam) for each in zip(*known.noisy, strict=True)]
+        return np.array([known.noisy.stokes, noise], np.float32)
 
     def columns(self, ring_list: RingList, sky: Any, learnt: np.ndarray) -> Columns:
         return self._columns(ring_list, learnt, False)
@@ -173,7 +173,7 @@ class Ellipticity(Subpixel, kind="ellipticity"):
         The fit leaves that mode alone. The map sets it, if it explains most of Q and U.
         """
         nside, count = entries.nside, len(entries.ring_list.names)
-        if len(sky.weight) == 1:
+        if len(sky.noisy.weight) == 1:
             return Revision({"tied": []})
         if (tied := self.settings.get("tied")) is None:
             mode = _polarizers(entries) / self._scale(self._beams(nside, count))
@@ -185,7 +185,7 @@ class Ellipticity(Subpixel, kind="ellipticity"):
         held = np.tensordot(modes, amplitudes["ellipticity"]) / np.sum(modes[0] ** 2)
         stretches = stretch_map(KnownSky.of(learnt, self._common_beam(nside)))
         whole = sky.iqu[1] + 1j * sky.iqu[2] + (held[0] - 1j * held[1]) * stretches
-        leak = _leak(whole, stretches, sky.weight[1])
+        leak = _leak(whole, stretches, sky.noisy.weight[1])
         return Revision({"tied": tied}, np.tensordot([leak.real, -leak.imag] - held, modes, 1))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from polkapix.errors import PolkapixError
 from polkapix.fit.diagnostics import spin_column
 from polkapix.fit.iteration import Calibration, Solution
-from polkapix.fit.joint import JointSystem
+from polkapix.fit.joint import JointSystem, Linearized
 from polkapix.fit.offsets import Destriper, Estimate
 from polkapix.fit.per_detector import calibrator_column
 from polkapix.fit.residuals import Residuals
@@ -28,7 +28,8 @@ Drawn = Callable[[EntryTable], np.ndarray]
 
 # Each LANES of these cost the preparation one solve, and spare every group of realizations theirs.
 _MOST_ROWS = 8 * LANES
-# As a share of the scatter. Each step is at most half of the one before, and need not be exact.
+_SHRINKS = 0.7
+# As a share of the scatter. Each step is smaller than the one before, and need not be exact.
 _SETTLED, _MOST_STEPS, _LATER_TOLERANCE = 0.01, 40, 1e-3
 
 
@@ -148,23 +149,37 @@ class LaneFit:
 
     def _settled(self, noise: np.ndarray, solved: np.ndarray, has_signal: bool) -> list[Estimate]:
         """Templates that are made from the map hold its noise, which moves a polarizer's amplitude
-        by a third of its scatter. So the fit takes further steps, with the same matrix."""
+        by a third of its scatter. So the fit takes further steps, with the same matrix for as long
+        as they shrink fast, and else with each realization's own."""
         fit, system, unknowns = self._calibration.joint, self._system, Unknowns(self._estimate)
         cut, lanes = len(solved) - unknowns.size, [self._estimate] * LANES
-        scatter = np.fmax(unknowns.errors, solved[cut:].std(axis=1))[:, None]
+        scatter = np.fmax(unknowns.errors, solved[cut:].std(axis=1)).clip(1e-300)[:, None]
+        operator, shared, size = system.operator, True, np.inf
+
+        def linearized(k: int) -> Linearized:
+            own = noise[:, k]
+            if has_signal:
+                ratio = lanes[k].gains.inverse * np.nan_to_num(self._estimate.gains.of_ring)
+                operator.terms.entries.fill(partial(scale_rings, ratio), own := own.copy())
+            return fit.linearized(operator, lanes[k], own)
+
         for count in range(_MOST_STEPS):
-            lanes = [system.stepped(each, solved[:, k]) for k, each in enumerate(lanes)]
-            if count and not (np.abs(solved[cut:]) > _SETTLED * scatter).any():
+            before, size = size, np.abs(solved[cut:] / scatter).max()
+            if shared := shared and size < _SHRINKS * before:
+                lanes = [system.stepped(each, solved[:, k]) for k, each in enumerate(lanes)]
+            else:
+                for k in range(LANES):
+                    about = linearized(k)
+                    own = fit.system(operator, *about[:2])
+                    solved[:, k] = own.solve(about.right_side, _LATER_TOLERANCE)
+                    lanes[k] = own.stepped(about.estimate, solved[:, k].copy())
+                size = np.abs(solved[cut:] / scatter).max()
+            if count and size < _SETTLED:
                 return lanes
-            for k, each in enumerate(lanes):
-                own = noise[:, k]
-                if has_signal:
-                    ratio = each.gains.inverse * np.nan_to_num(self._estimate.gains.of_ring)
-                    system.operator.terms.entries.fill(
-                        partial(scale_rings, ratio), own := own.copy()
-                    )
-                lanes[k], _, solved[:, k] = fit.linearized(system.operator, each, own)
-            solved = system.solve(solved, _LATER_TOLERANCE)
+            if shared:
+                for k in range(LANES):
+                    lanes[k], _, solved[:, k] = linearized(k)
+                solved = system.solve(solved, _LATER_TOLERANCE)
         raise PolkapixError(
             "monte_carlo.method: the templates do not settle near their values without noise: use "
             "full"
