@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -12,6 +12,7 @@ from polkapix.config.inputs import MapFile, Name, SolarVelocity
 from polkapix.config.noise import NoiseShape, OwnNoise
 from polkapix.errors import listing
 from polkapix.limits import MAX_RINGS
+from polkapix.sphere.zodiacal import require_zodipy
 from polkapix.timelines.detector import HIGHEST_GHZ, LOWEST_GHZ
 
 PAPER_SIGMA_K = 589e-6
@@ -153,6 +154,14 @@ class Faults(Settings):
     beam_moments: BeamMoments | None = None
     nonlinearity_per_k: float = 0
     plate_signal: list[PlateHarmonic] = Field(default_factory=list)
+    zodiacal_k: dict[Literal["cloud", "bands"], NonNegative] = Field(default_factory=dict)
+
+    @field_validator("zodiacal_k")
+    @classmethod
+    def _can_be_computed(cls, levels: dict) -> dict:
+        if levels:
+            require_zodipy()
+        return levels
 
     @field_validator("ellipticity")
     @classmethod

@@ -2,6 +2,7 @@
 
 from functools import lru_cache
 
+import ducc0
 import healpy
 import numpy as np
 
@@ -55,13 +56,9 @@ def _in_ring_order(iqu: np.ndarray, order: np.ndarray, maps: np.ndarray) -> None
 
 
 def harmonics_of(sky: SkyMap, lmax: int) -> np.ndarray:
-    """T, E and B, with no iteration. ducc0, if installed, gives the same a few times faster."""
+    """T, E and B, with no iteration. ducc0 gives what healpy does, a few times faster."""
     maps = np.empty(sky.iqu.shape)
     _in_ring_order(sky.iqu, _ring_order(sky.nside), maps)
-    try:
-        import ducc0
-    except ImportError:
-        return healpy.map2alm(maps, lmax=lmax, iter=0)
     layout = ducc0.healpix.Healpix_Base(sky.nside, "RING").sht_info()
     alm = [
         ducc0.sht.adjoint_synthesis(map=part, spin=s, lmax=lmax, nthreads=thread_count(), **layout)
@@ -73,18 +70,12 @@ def harmonics_of(sky: SkyMap, lmax: int) -> np.ndarray:
 def nested_maps(alm: np.ndarray, nside: int, lmax: int) -> np.ndarray:
     """I, Q and U of T, E and B, in single precision."""
     nested = np.empty((3, 12 * nside**2), np.float32)
-    try:
-        import ducc0
-    except ImportError:
-        maps = healpy.alm2map(alm, nside, lmax)
-    else:
-        layout = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
-        i, qu = (
-            ducc0.sht.synthesis(alm=part, spin=s, lmax=lmax, nthreads=thread_count(), **layout)
-            for part, s in ((alm[:1], 0), (alm[1:], 2))
-        )
-        maps = *i, *qu
-    for row, values in zip(nested, maps, strict=True):
+    layout = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+    i, qu = (
+        ducc0.sht.synthesis(alm=part, spin=s, lmax=lmax, nthreads=thread_count(), **layout)
+        for part, s in ((alm[:1], 0), (alm[1:], 2))
+    )
+    for row, values in zip(nested, (*i, *qu), strict=True):
         row[_ring_order(nside)] = values
     return nested
 

@@ -15,7 +15,13 @@ from polkapix.rings.rings import Rings
 from polkapix.simulation.compress import Compression, Recording, simulated_rings
 from polkapix.simulation.lag import AHEAD, LagFilter
 from polkapix.simulation.noise import DetectorNoise
-from polkapix.simulation.optics import Beam, add_plate_signal, add_true_dipole, sky_through
+from polkapix.simulation.optics import (
+    Beam,
+    add_plate_signal,
+    add_true_dipole,
+    sky_through,
+    zodiacal_signal,
+)
 from polkapix.simulation.random import draw, normal, stream_key, uniform
 from polkapix.simulation.scan import Circle, Scan, circle_angles, locate_circle
 from polkapix.simulation.truth import slow_sine, true_gains
@@ -29,7 +35,7 @@ from polkapix.timelines.velocity import Velocity, l2_velocity
 
 UNIT = "K_CMB"
 _GLITCH_K, _LONGEST_GLITCH = 0.01, 15
-_BEFORE_THE_GAIN = "lag", "bandpass", "beam_moments", "plate_signal"
+_BEFORE_THE_GAIN = "lag", "bandpass", "beam_moments", "plate_signal", "zodiacal_k"
 
 
 class Sky(NamedTuple):
@@ -209,6 +215,9 @@ class Horn:
             seen = np.concatenate([before, seen, after])
         circle = self._circle(ring, self.sky.frame).from_sample(-lag.lead if lag else 0)
         self._add_optics(detector, circle, seen)
+        if detector.zodiacal_k:
+            ecliptic = self._circle(ring, "ecliptic").from_sample(-lag.lead if lag else 0)
+            seen += zodiacal_signal(detector.zodiacal_k, ecliptic, seen.size)
         return lag.applied(*np.split(seen, [lag.lead, -AHEAD])) if lag else seen
 
     def _parts(self, detector: SimulatedDetector) -> list[tuple[Sky, float]]:

@@ -1,11 +1,12 @@
-"""What a detector's true beam sees of a continuous sky and of the dipole, and a plate's own signal.
+"""What a detector's true beam sees of a continuous sky and of the dipole, and its other light.
 
 x is the scan's direction, z the stated line of sight, and y = z × x.
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +16,15 @@ from polkapix.simulation.continuous import add_stokes
 from polkapix.simulation.path import add_modulated, along_path
 from polkapix.simulation.scan import Circle, Turning, block_vectors, phase_steps
 from polkapix.sphere.dipole import Motion
+from polkapix.sphere.ephemeris import l2_position
 from polkapix.sphere.pointing import BLOCK, Located, add_dipoles
 from polkapix.sphere.solar import T_CMB
+from polkapix.sphere.zodiacal import looked_up, zodiacal_table
 
 # Of any multipole's amplitude before the beam.
 _TOLERANCE = 2e-4
+# This resolves the bands.
+_ZODIACAL_LMAX = 160
 _PENCIL = np.array([0.0, 0, 1])
 
 
@@ -100,6 +105,24 @@ def add_plate_signal(
     for part in harmonics:
         size = 1 + part.drift * wander
         add_modulated(plate, part.harmonic, part.cos_k * size, part.sin_k * size, out)
+
+
+def zodiacal_signal(levels: Mapping[Any, float], circle: Circle, samples: int) -> np.ndarray:
+    """In K, along a path in the ecliptic frame, as it is seen in the middle of that time."""
+    x, y, _ = l2_position(np.array([circle.start + circle.interval * samples / 2])).T
+    table = _zodiacal_table(tuple(levels.items()))
+
+    def field(vectors: np.ndarray, time: np.ndarray) -> np.ndarray:
+        each = np.arange(time.size + 1), np.zeros(time.size, np.uint32)
+        return looked_up(table, np.arctan2(y, x), vectors[:3], *each).astype(float)
+
+    return along_path(field, _ZODIACAL_LMAX, circle, samples)[0]
+
+
+@cache
+def _zodiacal_table(levels: tuple[tuple[str, float], ...]) -> np.ndarray:
+    names, sizes = zip(*levels, strict=True)
+    return zodiacal_table(list(names)) @ np.array(sizes, np.float32)[:, None]
 
 
 def add_true_dipole(faults: Faults, circle: Circle, motion: Motion, out: np.ndarray) -> None:

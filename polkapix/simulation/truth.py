@@ -29,12 +29,14 @@ def true_amplitudes(
     kind: str,
     name: str | None = None,
     time_constants_s: Sequence[float] = (),
+    part_names: Sequence[str] = ("",),
 ) -> np.ndarray:
     """(columns, detectors), in the units of templates.csv; NaN where the simulation cannot say.
 
     efficiencies: by detector, in the order wanted.
     name: of a `sky` template, which has a truth if a simulated component shares it.
-    time_constants_s: of a `lag` template, which has a column for each. Other kinds have one.
+    time_constants_s: of a `lag` template, which has a column for each.
+    part_names: of any other kind.
 
     What all detectors share of an angle, efficiency or bandpass error goes into the map. So these
     are given less their mean, and efficiencies as fractions of that mean.
@@ -43,6 +45,8 @@ def true_amplitudes(
     if kind == "lag":
         return np.array([_lag_fractions(entry.lag, time_constants_s) for entry in entries]).T
     polarized = np.array(list(efficiencies.values())) > 0
+    if kind in ("pointing", "beam_width", "ellipticity", "nonlinearity", "zodiacal", "plate"):
+        return _optical(settings, efficiencies, kind, part_names)
     values = np.full(len(entries), np.nan)
     if kind == "angle" and polarized.any():
         errors = np.array([entry.angle_error_deg for entry in entries])[polarized]
@@ -56,6 +60,31 @@ def true_amplitudes(
     elif kind == "sky" and not any(any(entry.bandpass.values()) for entry in entries):
         values[:] = 0
     return values[None]
+
+
+def _optical(
+    settings: SimulationSettings, efficiencies: Mapping[str, float], kind: str, parts: Sequence[str]
+) -> np.ndarray:
+    def each(key: str) -> np.ndarray:
+        return np.array([getattr(settings.focal_plane[name], key) for name in efficiencies]).T
+
+    if kind in ("pointing", "beam_width"):
+        values = (
+            each("pointing_error_arcsec") if kind == "pointing" else [100 * each("width_error")]
+        )
+        return values - np.mean(values, axis=1, keepdims=True)
+    if kind == "ellipticity":
+        values = 100 * np.array([1, 1j]) @ each("ellipticity")
+        mode = np.exp(2j * np.radians(each("angle_deg"))) * list(efficiencies.values())
+        # With no plate, this mode is no different from Q and U.
+        if mode.any() and not settings.scan.hwp_rpm:
+            values -= mode * np.vdot(mode, values) / np.vdot(mode, mode)
+        return np.array([values.real, values.imag])
+    if kind == "zodiacal" and set(parts) <= {"cloud", "bands"}:
+        return np.array([[own.get(part, 0) for own in each("zodiacal_k")] for part in parts])
+    if kind == "nonlinearity":
+        return each("nonlinearity_per_k")[None]
+    return np.full((len(parts), len(efficiencies)), np.nan)
 
 
 def _lag_fractions(lag: Sequence[Lag], time_constants_s: Sequence[float]) -> np.ndarray:

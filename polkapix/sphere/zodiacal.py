@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from polkapix.errors import PolkapixError
+from polkapix.kernels.compiled import kernel
 from polkapix.sphere.ephemeris import DAY_S, J2000_MJD, YEAR_S, l2_position
 from polkapix.sphere.solar import T_CMB
 
@@ -16,7 +17,7 @@ COMPONENTS = {"cloud": [0], "bands": [1, 2, 3], "band1": [1], "band2": [2], "ban
 # A table's nodes: in the observer's longitude, in that of the sight from it, and in latitude.
 _NODES = 20, 48, 101
 # The nodes are even in asinh(latitude / this), so that they resolve the bands.
-CROWDING_RAD = 0.25
+_CROWDING_RAD = 0.25
 # In the microwaves, a component has the same shape at every frequency.
 _TABLE_GHZ, _TABLE_MODEL = 217.0, "planck18"
 _LEVEL_SEASONS = 4
@@ -25,7 +26,7 @@ _LEVEL_SEASONS = 4
 def require_zodipy() -> None:
     if find_spec("zodipy") is None:
         raise PolkapixError(
-            "the zodiacal light needs the package zodipy: pip install 'polkapix[zodiacal]'"
+            "the zodiacal light needs the package zodipy: install polkapix[zodiacal]"
         )
 
 
@@ -64,10 +65,22 @@ def zodiacal_table(components: list[str]) -> np.ndarray:
     return np.stack(parts, axis=-1).astype(np.float32)
 
 
+def looked_up(
+    table: np.ndarray, observer: np.ndarray, sight: np.ndarray, bounds: np.ndarray, row: np.ndarray
+) -> np.ndarray:
+    """(components, entries). `sight` is (3, n) and ecliptic, and the p-th serves the entries
+    bounds[p]:bounds[p + 1]. An entry is seen from the longitude `observer[row]`."""
+    x, y, z = sight.astype(np.float32)
+    longitude = np.arctan2(y, x) / np.float32(2 * np.pi)
+    height = np.arcsinh(np.arcsin(z.clip(-1, 1)) / np.float32(_CROWDING_RAD))
+    height /= np.float32(np.arcsinh(np.pi / 2 / _CROWDING_RAD))
+    return _looked_up(table, observer / (2 * np.pi) % 1, longitude, height, bounds, row)
+
+
 def table_nodes(seasons: int, longitudes: int, latitudes: int) -> tuple[np.ndarray, ...]:
     """By season: the time, the observer's position, and all the directions from there."""
-    reach = np.arcsinh(np.pi / 2 / CROWDING_RAD)
-    latitude = CROWDING_RAD * np.sinh(np.linspace(-reach, reach, latitudes)) * (1 - 1e-6)
+    reach = np.arcsinh(np.pi / 2 / _CROWDING_RAD)
+    latitude = _CROWDING_RAD * np.sinh(np.linspace(-reach, reach, latitudes)) * (1 - 1e-6)
     ahead = 2 * np.pi * (np.arange(longitudes) + 0.5) / longitudes
     ahead, latitude = (each.ravel() for each in np.meshgrid(ahead, latitude, indexing="ij"))
     times, own = _seasons(seasons)
@@ -129,3 +142,33 @@ def _by_component(time: Any, sight: np.ndarray, frequency_ghz: float, name: str)
         )
         found = model.evaluate(where, obspos=l2_position(time).T * units.au, return_comps=True)
     return scale * found.value
+
+
+@kernel
+def _looked_up(
+    table: np.ndarray,
+    observer: np.ndarray,
+    longitude: np.ndarray,
+    height: np.ndarray,
+    bounds: np.ndarray,
+    ring_row: np.ndarray,
+) -> np.ndarray:
+    """Linear between the nodes. Longitudes are in turns, and heights run from −1 to 1."""
+    seasons, longitudes, latitudes, parts = table.shape
+    out = np.zeros((parts, ring_row.size), np.float32)
+    for p in range(longitude.size):
+        level = (height[p] + 1) / 2 * (latitudes - 1)
+        k = max(min(int(level), latitudes - 2), 0)
+        up = level - k
+        for e in range(bounds[p], bounds[p + 1]):
+            own = observer[ring_row[e]]
+            season, ahead = own * seasons, (longitude[p] - own + 2) * longitudes - 0.5
+            i, j = int(season), int(ahead)
+            for corner in range(4):
+                later, further = corner >> 1, corner & 1
+                weight = (1 - abs(season - i - later)) * (1 - abs(ahead - j - further))
+                a, b = np.uint32(i + later) % seasons, np.uint32(j + further) % longitudes
+                for part in range(parts):
+                    low, high = table[a, b, k, part], table[a, b, k + 1, part]
+                    out[part, e] += weight * (low + up * (high - low))
+    return out

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache, partial
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -135,7 +136,11 @@ def differences(campaign, folder, map_nside, count=2, draws=()):
     noise = FullNoise(campaign, linear.response.estimate.gains, count)
     ours = linear.realize(noise, range(count), True, 2, partial(keeper, "linear"), draws)
     own = draws[:count] or [None] * count
-    theirs = [campaign.realize(i, True, True, keeper("full", i), 2, d) for i, d in enumerate(own)]
+    # `linear` states the prior's own errors, and does not widen them by the residuals.
+    with patch("polkapix.fit.leaks._LARGEST_CHI_SQUARE", np.inf):
+        theirs = [
+            campaign.realize(i, True, True, keeper("full", i), 2, d) for i, d in enumerate(own)
+        ]
     silent = [
         replace(campaign, noise_scale=0).realize(
             i, True, True, keeper("silent", i), None, draw and draw.faultless

@@ -12,6 +12,7 @@ from polkapix.errors import PolkapixError
 from polkapix.simulation import path
 from polkapix.simulation.continuous import IN_PLACE, add_stokes, spline_grid
 from polkapix.simulation.harmonics import cmb_alm, unit_alm
+from polkapix.sphere.zodiacal import reference_levels, zodiacal_light
 from tests.numerics.missions import NO_SKY, NOISELESS, Mission
 
 NAME, EFFICIENCY, ANGLE = "143-1a", 0.83, np.radians(45)
@@ -165,6 +166,15 @@ def test_a_plates_signal_and_the_bend_of_the_response():
     h = 2 * np.pi * 5.9 / 60 * (line.time - start)
     seen = plain.signal / 3 + 0.1 * np.cos(2 * h) - 0.05 * np.sin(2 * h) + 1e-3 * np.sin(h)
     assert line.signal == pytest.approx(3 * (seen + 0.2 * seen**2), abs=1e-7)
+
+
+@pytest.mark.slow
+def test_the_zodiacal_light_is_zodipys():
+    levels = {name: reference_levels(217.0)[name] for name in ("cloud", "bands")}
+    settings = {"sky": NO_SKY, "dipole": "none", "scan": {"sample_rate_hz": 2.0103}}
+    line = timeline(mission({"zodiacal_k": levels}, **settings))
+    wanted = zodiacal_light(line.time[::9], hp.ang2vec(line.theta[::9], line.phi[::9]), 217.0)
+    assert line.signal[::9] == pytest.approx(wanted, rel=0.04)
 
 
 def test_a_plates_signal_drifts_over_the_mission():

@@ -91,7 +91,12 @@ def _true_amplitudes(job: Job, solution: Solution) -> dict[str, np.ndarray] | No
     efficiencies = {d["name"]: d["efficiency"] for d in job.settings["detectors"]}
     return {
         name: true_amplitudes(
-            simulation, efficiencies, fitted.settings["kind"], name, fitted.template.parts
+            simulation,
+            efficiencies,
+            fitted.settings["kind"],
+            name,
+            fitted.template.parts,
+            fitted.template.part_names,
         ).T
         for name, fitted in solution.templates.items()
     }

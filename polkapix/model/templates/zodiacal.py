@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from polkapix.errors import prefixed
-from polkapix.kernels.compiled import kernel
 from polkapix.model.observer import date_shift, observer_longitudes
 from polkapix.model.templates.base import Columns, Known, Template
 from polkapix.model.views import EntryView
 from polkapix.rings.ringset import RingList
 from polkapix.sphere.frames import rotation
-from polkapix.sphere.zodiacal import CROWDING_RAD, zodiacal_table
+from polkapix.sphere.zodiacal import looked_up, zodiacal_table
 
 
 class Zodiacal(Template, kind="zodiacal"):
@@ -46,44 +45,9 @@ class Zodiacal(Template, kind="zodiacal"):
 
     def columns(self, ring_list: RingList, sky: Any, learnt: np.ndarray) -> Columns:
         to_ecliptic, observer, table = (np.array(each) for each in learnt[0])
-        turns = observer / (2 * np.pi) % 1
 
         def columns(view: EntryView) -> Sequence[np.ndarray]:
-            x, y, z = (to_ecliptic @ view.centres).astype(np.float32)
-            longitude = np.arctan2(y, x) / np.float32(2 * np.pi)
-            height = np.arcsinh(np.arcsin(z.clip(-1, 1)) / np.float32(CROWDING_RAD))
-            height /= np.float32(np.arcsinh(np.pi / 2 / CROWDING_RAD))
-            own = longitude, height, view.pixel_runs[1], view.ring_row
-            return list(_looked_up(table, turns, *own))
+            own = to_ecliptic @ view.centres, view.pixel_runs[1], view.ring_row
+            return list(looked_up(table, observer, *own))
 
         return columns
-
-
-@kernel
-def _looked_up(
-    table: np.ndarray,
-    observer: np.ndarray,
-    longitude: np.ndarray,
-    height: np.ndarray,
-    bounds: np.ndarray,
-    ring_row: np.ndarray,
-) -> np.ndarray:
-    """Linear between the nodes. Longitudes are in turns, and heights run from −1 to 1."""
-    seasons, longitudes, latitudes, parts = table.shape
-    out = np.zeros((parts, ring_row.size), np.float32)
-    for p in range(longitude.size):
-        level = (height[p] + 1) / 2 * (latitudes - 1)
-        k = max(min(int(level), latitudes - 2), 0)
-        up = level - k
-        for e in range(bounds[p], bounds[p + 1]):
-            own = observer[ring_row[e]]
-            season, ahead = own * seasons, (longitude[p] - own + 2) * longitudes - 0.5
-            i, j = int(season), int(ahead)
-            for corner in range(4):
-                later, further = corner >> 1, corner & 1
-                weight = (1 - abs(season - i - later)) * (1 - abs(ahead - j - further))
-                a, b = np.uint32(i + later) % seasons, np.uint32(j + further) % longitudes
-                for part in range(parts):
-                    low, high = table[a, b, k, part], table[a, b, k + 1, part]
-                    out[part, e] += weight * (low + up * (high - low))
-    return out

@@ -9,7 +9,7 @@ import numpy as np
 from polkapix.errors import PolkapixError
 from polkapix.fit.diagnostics import spin_column
 from polkapix.fit.iteration import Calibration, Solution
-from polkapix.fit.joint import JointSystem, Linearized
+from polkapix.fit.joint import JointSystem
 from polkapix.fit.offsets import Destriper, Estimate
 from polkapix.fit.per_detector import calibrator_column
 from polkapix.fit.residuals import Residuals
@@ -28,7 +28,7 @@ Drawn = Callable[[EntryTable], np.ndarray]
 
 # Each LANES of these cost the preparation one solve, and spare every group of realizations theirs.
 _MOST_ROWS = 8 * LANES
-_SHRINKS = 0.7
+_SCALES = 0.1, 2.0
 # As a share of the scatter. Each step is smaller than the one before, and need not be exact.
 _SETTLED, _MOST_STEPS, _LATER_TOLERANCE = 0.01, 40, 1e-3
 
@@ -149,37 +149,31 @@ class LaneFit:
 
     def _settled(self, noise: np.ndarray, solved: np.ndarray, has_signal: bool) -> list[Estimate]:
         """Templates that are made from the map hold its noise, which moves a polarizer's amplitude
-        by a third of its scatter. So the fit takes further steps, with the same matrix for as long
-        as they shrink fast, and else with each realization's own."""
+        by a third of its scatter. So the fit takes further steps, with the same matrix.
+
+        A map that is mostly noise makes that matrix a poor one, so Aitken's rule scales the steps.
+        """
         fit, system, unknowns = self._calibration.joint, self._system, Unknowns(self._estimate)
         cut, lanes = len(solved) - unknowns.size, [self._estimate] * LANES
         scatter = np.fmax(unknowns.errors, solved[cut:].std(axis=1)).clip(1e-300)[:, None]
-        operator, shared, size = system.operator, True, np.inf
-
-        def linearized(k: int) -> Linearized:
-            own = noise[:, k]
-            if has_signal:
-                ratio = lanes[k].gains.inverse * np.nan_to_num(self._estimate.gains.of_ring)
-                operator.terms.entries.fill(partial(scale_rings, ratio), own := own.copy())
-            return fit.linearized(operator, lanes[k], own)
-
+        scale, step = np.ones(LANES), solved[cut:] / scatter
         for count in range(_MOST_STEPS):
-            before, size = size, np.abs(solved[cut:] / scatter).max()
-            if shared := shared and size < _SHRINKS * before:
-                lanes = [system.stepped(each, solved[:, k]) for k, each in enumerate(lanes)]
-            else:
-                for k in range(LANES):
-                    about = linearized(k)
-                    own = fit.system(operator, *about[:2])
-                    solved[:, k] = own.solve(about.right_side, _LATER_TOLERANCE)
-                    lanes[k] = own.stepped(about.estimate, solved[:, k].copy())
-                size = np.abs(solved[cut:] / scatter).max()
-            if count and size < _SETTLED:
+            lanes = [system.stepped(each, scale[k] * solved[:, k]) for k, each in enumerate(lanes)]
+            if count and np.abs(step).max() < _SETTLED:
                 return lanes
-            if shared:
-                for k in range(LANES):
-                    lanes[k], _, solved[:, k] = linearized(k)
-                solved = system.solve(solved, _LATER_TOLERANCE)
+            for k, each in enumerate(lanes):
+                own = noise[:, k]
+                if has_signal:
+                    ratio = each.gains.inverse * np.nan_to_num(self._estimate.gains.of_ring)
+                    system.operator.terms.entries.fill(
+                        partial(scale_rings, ratio), own := own.copy()
+                    )
+                lanes[k], _, solved[:, k] = fit.linearized(system.operator, each, own)
+            solved = system.solve(solved, _LATER_TOLERANCE)
+            last, step = step, solved[cut:] / scatter
+            fall = last - step
+            scale *= np.sum(last * fall, axis=0) / np.sum(fall * fall, axis=0).clip(1e-300)
+            scale = scale.clip(*_SCALES)
         raise PolkapixError(
             "monte_carlo.method: the templates do not settle near their values without noise: use "
             "full"
