@@ -188,7 +188,7 @@ class Config(Settings):
             "detectors": detectors,
             "simulation": simulation,
             "destriping": _sky_stage(_with_baselines(self.destriping), nside),
-            "calibration": _sky_stage(self.calibration, nside),
+            "calibration": _sky_stage(_patient(self.calibration, of_beams), nside),
             "maps": maps,
             "monte_carlo": _filled(
                 campaign, seed=simulation.seed if simulation else 1, noise=[noise]
@@ -282,6 +282,13 @@ def _check_dipole(config: Config) -> None:
         )
     if config.simulation and config.calibration.gain_steps > config.simulation.scan.rings:
         raise ValueError("calibration.gain_steps: more steps than the simulation has rings")
+
+
+def _patient(calibration: CalibrationSettings, of_beams: bool) -> CalibrationSettings:
+    """The templates of beams follow the map's finest scales, which settle slowly."""
+    if not of_beams or "max_iterations" in calibration.model_fields_set:
+        return calibration
+    return calibration.model_copy(update={"max_iterations": 50})
 
 
 def _check_terms(config: Config) -> None:

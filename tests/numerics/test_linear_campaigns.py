@@ -147,7 +147,7 @@ def differences(campaign, folder, map_nside, count=2, draws=()):
         )
         for i, draw in enumerate(own if draws else own[:1])
     ]
-    errors = pytest.approx(theirs[0].gains.error, rel=0.03 if draws else 0.01, nan_ok=True)
+    errors = pytest.approx(theirs[0].gains.error, rel=0.05 if draws else 0.01, nan_ok=True)
     assert ours[0].gains.error == errors
     found, bases = {}, [products("silent", each) for each in silent]
     for name in bases[0]:

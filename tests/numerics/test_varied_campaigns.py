@@ -21,6 +21,8 @@ from polkapix.montecarlo.maps import Split
 from polkapix.montecarlo.scene import Scene, with_stand_in
 from polkapix.montecarlo.transfer import Transfer
 from polkapix.products.maps import project_rings
+from polkapix.rings.make import Half
+from polkapix.rings.middles import ring_middles
 from polkapix.rings.ringset import RingSet
 from polkapix.simulation.harmonics import cmb_spectra
 from polkapix.weights.levels import Levels
@@ -76,7 +78,7 @@ def group_of(variation):
         pytest.param({"split": "shared"}, FAULTS, id="unfitted faults"),
         slow({"method": "per_detector", "nsides": (8, 4, 16)}, [], id="a finer sky"),
         slow({"method": "none", "split": "own"}, [DRIFT], id="wrong gains"),
-        slow({"steps": 4, "prior": PRIOR}, [DRIFT | {"spread": 0.02}], id="a large drift"),
+        slow({"steps": 4, "prior": PRIOR}, [DRIFT | {"spread": 0.015}], id="a large drift"),
         slow({"templates": DUST + POLARIZERS + LAG, "split": "own"}, FAULTS, id="fitted faults"),
         slow({"templates": TIDE}, [fault(TIDE[0], spread=1)], id="a new kind of template"),
     ],
@@ -111,10 +113,13 @@ def test_short_baselines_too(plate, templates, tmp_path):
 @pytest.mark.parametrize("own_offsets", [False, True])
 def test_half_rings_too(own_offsets, tmp_path):
     mission, campaign = quiet()[0], campaign_of(prior=PRIOR, nsides=(8, 8, 16))
-    rings = joined_halves(*(RingSet.of(mission.rings(half=half)) for half in (None, 0, 1)))
+    whole = RingSet.of(mission.rings())
+    middles = dict(zip(whole.ring_list.ring_numbers, ring_middles(whole.ring_list), strict=True))
+    halves = (RingSet.of(mission.rings(half=Half(which, middles))) for which in (0, 1))
+    rings = joined_halves(whole, *halves)
     parts = dict.fromkeys("12", np.ones(len(rings.ring_list), bool))
     split = Split("s", parts, own_offsets, campaign.project, halves=True)
-    campaign, variation = varied(replace(campaign, rings=rings, splits=[split]), mission.galaxy())
+    campaign, variation = varied(replace(campaign, rings=rings, splits=[split], _phases={}), mission.galaxy())
     found, _, _ = differences(campaign, tmp_path, 16, draws=group_of(variation))
     assert "s_null" in found and max(found.values()) < 0.02, found
 

@@ -22,11 +22,12 @@ _SIGMA_RAD = np.radians(FWHM_ARCMIN / 60) / np.sqrt(8 * np.log(2))
 
 @cache
 def _sky():
-    """The a_lm of a CMB and of dust, before the beam."""
+    """The a_lm of a CMB and of dust, before the beam. A brighter sky would bias σ at this coarse
+    sampling, as docs/optics.md states."""
     rng, look = np.random.default_rng(0), np.array(hp.pix2vec(32, np.arange(12 * 32**2)))
     height = hp.Rotator(coord="EG")(look)[2]
-    bright = 2.5e-4 * np.exp(-np.abs(height) / 0.15 + 0.5 * rng.standard_normal(height.size))
-    dust = bright * np.array([1 + 0 * height, 0.15 * look[0], 0.15 * look[1]])
+    bright = 1.2e-4 * np.exp(-np.abs(height) / 0.15 + 0.5 * rng.standard_normal(height.size))
+    dust = bright * np.array([1 + 0 * height, 0.3 * look[0], 0.3 * look[1]])
     cmb = rng.standard_normal((3, height.size)) * [[1e-4], [3e-6], [3e-6]]
     return hp.map2alm(cmb, LMAX, iter=0), hp.map2alm(dust, LMAX, iter=0)
 

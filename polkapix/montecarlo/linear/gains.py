@@ -9,7 +9,7 @@ import numpy as np
 from polkapix.errors import PolkapixError
 from polkapix.fit.diagnostics import spin_column
 from polkapix.fit.iteration import Calibration, Solution
-from polkapix.fit.joint import JointSystem
+from polkapix.fit.joint import JointSystem, Linearized
 from polkapix.fit.offsets import Destriper, Estimate
 from polkapix.fit.per_detector import calibrator_column
 from polkapix.fit.residuals import Residuals
@@ -28,7 +28,7 @@ Drawn = Callable[[EntryTable], np.ndarray]
 
 # Each LANES of these cost the preparation one solve, and spare every group of realizations theirs.
 _MOST_ROWS = 8 * LANES
-_SCALES = 0.1, 2.0
+_SHRINKS = 0.8
 # As a share of the scatter. Each step is smaller than the one before, and need not be exact.
 _SETTLED, _MOST_STEPS, _LATER_TOLERANCE = 0.01, 40, 1e-3
 
@@ -149,31 +149,41 @@ class LaneFit:
 
     def _settled(self, noise: np.ndarray, solved: np.ndarray, has_signal: bool) -> list[Estimate]:
         """Templates that are made from the map hold its noise, which moves a polarizer's amplitude
-        by a third of its scatter. So the fit takes further steps, with the same matrix.
-
-        A map that is mostly noise makes that matrix a poor one, so Aitken's rule scales the steps.
+        by a third of its scatter. So the fit takes further steps, with the same matrix for as long
+        as they shrink. A realization's sky may be too unlike that matrix's, and then gets its own.
         """
         fit, system, unknowns = self._calibration.joint, self._system, Unknowns(self._estimate)
         cut, lanes = len(solved) - unknowns.size, [self._estimate] * LANES
         scatter = np.fmax(unknowns.errors, solved[cut:].std(axis=1)).clip(1e-300)[:, None]
-        scale, step = np.ones(LANES), solved[cut:] / scatter
+        operator, shared, sizes = system.operator, np.ones(LANES, bool), np.full(LANES, np.inf)
+
+        def linearized(k: int) -> Linearized:
+            own = noise[:, k]
+            if has_signal:
+                ratio = lanes[k].gains.inverse * np.nan_to_num(self._estimate.gains.of_ring)
+                operator.terms.entries.fill(partial(scale_rings, ratio), own := own.copy())
+            return fit.linearized(operator, lanes[k], own)
+
         for count in range(_MOST_STEPS):
-            lanes = [system.stepped(each, scale[k] * solved[:, k]) for k, each in enumerate(lanes)]
-            if count and np.abs(step).max() < _SETTLED:
+            before, sizes = sizes, np.abs(solved[cut:] / scatter).max(axis=0)
+            shared &= sizes < np.maximum(_SHRINKS * before, _SETTLED)
+            for k in range(LANES):
+                if shared[k]:
+                    lanes[k] = system.stepped(lanes[k], solved[:, k])
+                elif before[k] > _SETTLED:
+                    about = linearized(k)
+                    own = fit.system(operator, *about[:2])
+                    step = own.solve(about.right_side, _LATER_TOLERANCE)
+                    sizes[k] = np.abs(step[cut:] / scatter[:, 0]).max()
+                    lanes[k] = own.stepped(about.estimate, step)
+                else:
+                    sizes[k] = 0
+            if count and sizes.max() < _SETTLED:
                 return lanes
-            for k, each in enumerate(lanes):
-                own = noise[:, k]
-                if has_signal:
-                    ratio = each.gains.inverse * np.nan_to_num(self._estimate.gains.of_ring)
-                    system.operator.terms.entries.fill(
-                        partial(scale_rings, ratio), own := own.copy()
-                    )
-                lanes[k], _, solved[:, k] = fit.linearized(system.operator, each, own)
+            solved[:] = 0
+            for k in np.flatnonzero(shared).tolist():
+                lanes[k], _, solved[:, k] = linearized(k)
             solved = system.solve(solved, _LATER_TOLERANCE)
-            last, step = step, solved[cut:] / scatter
-            fall = last - step
-            scale *= np.sum(last * fall, axis=0) / np.sum(fall * fall, axis=0).clip(1e-300)
-            scale = scale.clip(*_SCALES)
         raise PolkapixError(
             "monte_carlo.method: the templates do not settle near their values without noise: use "
             "full"

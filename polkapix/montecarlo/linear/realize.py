@@ -369,7 +369,8 @@ class _Group:
     ) -> _RingTerms:
         inverse = self._reference.gains.inverse[:, None]
         moved = np.column_stack([each.gains.inverse for each in self._instruments]) - inverse
-        by_ring = self.noise.offsets + self._response.ring_list.table["level"][:, None] * moved
+        by_ring = self.noise.offsets * (self._gain_ratio if self._signal else 1)
+        by_ring += self._response.ring_list.table["level"][:, None] * moved
         if destriper is None:
             return _RingTerms(np.zeros_like(by_ring), -by_ring, None)
         operator = destriper.operator(self._reference.gains, chosen)
