@@ -36,6 +36,7 @@ def write(
 ) -> None:
     data, telescope = toast.Data(toast.Comm()), sample.telescope()
     telescope.focalplane.detector_data["wafer"] = WAFERS
+    telescope.focalplane.detector_data["pixel"] = ["p0", "p1", "p2", "p3"]
     chosen = telescope.focalplane.detector_groups("wafer").get(wafer)
     plate = {"hwp_angle": "hwp_angle", "hwp_rpm": sample.truth.PLATE_RPM}
     toast.ops.SimSatellite(
@@ -50,9 +51,8 @@ def main(folder: Path) -> None:
     iers.conf.auto_download = False
     write(folder / "by_detector", 1, detset_key="wafer")
     write(folder / "by_detector_flac", 1, compress=True, detset_key="wafer")
-    write(folder / "by_time", 1, distribute_time=True)
     for wafer in ("w0", "w1"):
-        write(folder / wafer, 2, wafer, detset_key="wafer", distribute_time=True)
+        write(folder / wafer, 2, wafer, detset_key="pixel")
 
 
 if __name__ == "__main__":

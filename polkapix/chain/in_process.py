@@ -9,10 +9,11 @@ from polkapix.checks.examine import Examination
 from polkapix.fit.iteration import Calibration, Solution, destripe_once, iterate
 from polkapix.fit.offsets import Destriper
 from polkapix.model.circles import require_circles
-from polkapix.model.spectrum import NoiseSpectrum
+from polkapix.model.spectrum import NoiseSpectrum, usual_spectrum
 from polkapix.model.terms import Instrument
 from polkapix.noise.measure import MeasuredNoise, measure_noise
 from polkapix.rings.ringset import RingSet
+from polkapix.timelines.beams import PLACES
 
 
 class Fitting(NamedTuple):
@@ -35,6 +36,9 @@ def run_chain(
     if noise == "measured" and not rings.ring_list.baseline_s:
         require_circles(rings.ring_list, "destriping.noise", "Leave it out")
     given = noise if isinstance(noise, NoiseSpectrum) else None
+    baseline_s, placed = rings.ring_list.baseline_s, PLACES[0] in destriper.sky.entries.column_names
+    if noise == "measured" and baseline_s and placed:
+        given = usual_spectrum(baseline_s)
     start = first_guess(rings, given, **guess)
     if given:
         destriper = replace(destriper, noise=(given,) * len(rings.detectors))

@@ -64,3 +64,8 @@ class NoiseSpectrum:
 def for_each(spectra: Sequence[NoiseSpectrum], detectors: int) -> tuple[NoiseSpectrum, ...]:
     """From no spectrum, which is white noise, from one for all detectors, or from one for each."""
     return tuple(spectra) if len(spectra) > 1 else (*spectra, NoiseSpectrum())[:1] * detectors
+
+
+def usual_spectrum(baseline_s: float) -> NoiseSpectrum:
+    """What such baselines suit, as a prior until the noise is measured."""
+    return NoiseSpectrum(alpha=1.5, f_knee=1 / (8 * baseline_s))

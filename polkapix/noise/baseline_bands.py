@@ -15,7 +15,7 @@ from polkapix.errors import PolkapixError
 from polkapix.fit.iteration import Solution
 from polkapix.fit.offsets import Destriper
 from polkapix.model.baseline_prior import precision_spectrum
-from polkapix.model.spectrum import NoiseSpectrum
+from polkapix.model.spectrum import NoiseSpectrum, usual_spectrum
 from polkapix.model.terms import Model
 from polkapix.model.views import TableView
 from polkapix.noise.bands import Bands
@@ -29,8 +29,6 @@ from polkapix.rings.stretches import grid_index
 from polkapix.weights.loudness import is_noiseless, rate_groups, relative_variances
 
 _LEAST_PAIRS, _LEAST_OCTAVES = 24, 3
-# The first prior has its knee at this share of the baselines' rate.
-_USUAL_KNEE, _USUAL_SLOPE = 1 / 8, 1.5
 _TOLERANCE = 0.03
 # Noise this far above the prior has leaked into the map.
 _ABOVE_PRIOR = 8.0
@@ -49,7 +47,7 @@ class Octaves(Layout):
         ring_list, gains, table = solution.ring_list, solution.gains, solution.ring_list.table
         self._destriper = destriper
         if not quick:
-            usual = NoiseSpectrum(_USUAL_SLOPE, _USUAL_KNEE / ring_list.baseline_s, f_min=0)
+            usual = replace(usual_spectrum(ring_list.baseline_s), f_min=0)
             self._use_prior((usual,) * len(gains.names))
         self._operator = operator = self._destriper.last_operator(gains) or (
             self._destriper.operator(gains)

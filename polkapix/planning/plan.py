@@ -13,6 +13,7 @@ from polkapix.config.templates import is_fitted
 from polkapix.errors import PolkapixError
 from polkapix.limits import MAX_DENSE_SIZE, MAX_RANKS
 from polkapix.loading.configuration import parse_config, varied
+from polkapix.model.spectrum import usual_spectrum
 from polkapix.planning import costs
 from polkapix.planning.checked_inputs import Source
 from polkapix.planning.plan_rings import FileRings, RingTasks, SimulatedRings, dump, map_task
@@ -161,8 +162,13 @@ class Plan:
         """Measured from the solution that this configuration has without its prior."""
         if self.config.destriping.noise != "measured":
             return None
-        no_prior = "white" if self.config.destriping.baseline_s else None
-        pilot = self.variation(destriping={"noise": no_prior})
+        baseline_s, prior = self.config.destriping.baseline_s, None
+        if baseline_s:
+            # Stripes in the map would pass for sky inside the pixels.
+            usual = usual_spectrum(baseline_s)
+            rough = {"alpha": usual.alpha, "f_knee": usual.f_knee, "form": usual.form}
+            prior = rough if self.config.rings.subpixel else "white"
+        pilot = self.variation(destriping={"noise": prior})
         settings = {"destriping": pilot.stage("destriping")}
         inputs = {"destriping": pilot.stage_inputs("destriping"), "solution": pilot.solution}
         cost = pilot.spread(lambda size: size.noise(_known(self.config.destriping.nside)))
