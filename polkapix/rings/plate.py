@@ -2,7 +2,7 @@
 
 That signal is a sum of cos kh and sin kh of the plate's angle h. It can be 1e4 times the noise,
 so it goes before spikes are cut and noise is measured. It is fitted in windows of time, to the
-steps between samples, which hold little of the sky or of slow noise.
+differences between samples, which hold little of the sky or of slow noise.
 
 The polarized sky lies at k = 4, where no window can tell it from the plate. So that harmonic is
 put back into the entries, which carry cos 4h and sin 4h for the template `plate`.
@@ -31,6 +31,8 @@ _FEWEST_TURNS, _FEWEST_SAMPLES = 6, 32
 _PROBED_RINGS, _PROBED_SAMPLES, _LONGEST_WINDOW = 4, 512, 1 << 17
 _OUTLIER, _MOST_ROUNDS, _SIGNIFICANT = 6.0, 5, 4.0
 _STUCK_SAMPLES = 8
+# In rad a sample. Beyond it, second differences keep the dipole's slope from getting in at gaps.
+_FAST = 0.15
 # A harmonic that was left in must pass so many errors, and this share of the noise.
 _STEADY, _LEAST_LEFT = 8.0, 0.2
 
@@ -121,7 +123,8 @@ def treated(
             continue
         wanted = max((time[at[-1]] - time[at[0]]) / fit.window_s, at.size / _LONGEST_WINDOW)
         for own in np.array_split(at, int(np.clip(np.ceil(wanted), 1, at.size // least))):
-            found = _fitted(time[own], angle[own], signal[own], _distinct(fit, step, own.size))
+            harmonics = _distinct(fit, step, own.size)
+            found = _fitted(time[own], angle[own], signal[own], harmonics, _unbroken(own, step))
             signal[own], further[:, own] = found.rest, found.at_sky
             row["plate"] += found.amplitudes * (own.size / at.size)
         row["plate_state"] = TAKEN_OUT
@@ -179,7 +182,9 @@ def _probe(angle: np.ndarray, signal: np.ndarray, flag: np.ndarray, row: np.void
     if (at := _usable(angle[some], signal[some], flag[some])).size >= least:
         harmonics = _distinct(fit, step, at.size)
         waves = _waves(angle[at], harmonics)
-        row["plate"] = _by_harmonic(_robust_fit(waves, signal[at])[0], harmonics)
+        row["plate"] = _by_harmonic(
+            _robust_fit(waves, signal[at], _unbroken(at, step))[0], harmonics
+        )
         row["plate_state"] = MEASURED
 
 
@@ -237,19 +242,23 @@ class _Window(NamedTuple):
 
 
 def _fitted(
-    time: np.ndarray, angle: np.ndarray, signal: np.ndarray, harmonics: list[int]
+    time: np.ndarray,
+    angle: np.ndarray,
+    signal: np.ndarray,
+    harmonics: list[int],
+    usable: np.ndarray,
 ) -> _Window:
     """A response that bends makes the gain swing with the plate's signal. That goes too."""
     waves, half = _waves(angle, harmonics), 2 * len(harmonics)
     basis = np.empty((2 * half + 1, time.size))
     basis[:half] = waves
     np.multiply(waves, (time - time.mean()) / np.ptp(time), out=basis[half:-1])
-    amplitudes, _, kept = _robust_fit(basis[:-1], signal)
+    amplitudes, _, kept = _robust_fit(basis[:-1], signal, usable)
     plate = amplitudes @ basis[:-1]
     level = np.median((signal - plate)[:: 1 + time.size // 256])
     with np.errstate(over="ignore", invalid="ignore"):
         basis[-1] = plate * (signal - plate - level)
-        bent, error, _ = _robust_fit(basis, signal, kept)
+        bent, error, _ = _robust_fit(basis, signal, kept, 1)
         swing = bent[-1] * plate
         if abs(bent[-1]) > _SIGNIFICANT * error and np.abs(swing).max() < 0.5:
             amplitudes = bent[:-1]
@@ -261,16 +270,23 @@ def _fitted(
     return _Window(rest, at_sky, _by_harmonic(amplitudes, harmonics))
 
 
-def _robust_fit(
-    basis: np.ndarray, signal: np.ndarray, kept: np.ndarray | None = None
-) -> tuple[np.ndarray, float, np.ndarray]:
-    """The amplitudes, the last one's error, and the steps that were `kept`.
+def _unbroken(samples: np.ndarray, step: float) -> np.ndarray:
+    """Which of the first or second differences of these samples span no gap; all, if few do."""
+    order = 1 + (step > _FAST)
+    whole = samples[order:] - samples[:-order] == order
+    return whole | (4 * np.count_nonzero(whole) < whole.size)
 
-    Glitches, jumps and bright sources are single steps that stand out.
+
+def _robust_fit(
+    basis: np.ndarray, signal: np.ndarray, usable: np.ndarray, rounds: int = _MOST_ROUNDS
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """The amplitudes, the last one's error, and which of the `usable` differences were kept.
+
+    Glitches, jumps and bright sources are single differences that stand out.
     """
-    columns, steps = np.diff(basis), np.diff(signal)
-    rounds = _MOST_ROUNDS if kept is None else 1
-    kept = np.abs(steps) <= _OUTLIER * _spread(steps) if kept is None else kept
+    order = signal.size - usable.size
+    columns, steps = np.diff(basis, order), np.diff(signal, order)
+    kept = usable & (np.abs(steps) <= _OUTLIER * _spread(steps[usable]))
     columns[:, ~kept], steps[~kept] = 0, 0
     # Without a taper, the dipole's slope would leak into every harmonic from the window's ends.
     tapered = columns * np.sin(np.linspace(0, np.pi, steps.size + 2)[1:-1]) ** 2
@@ -279,7 +295,7 @@ def _robust_fit(
         scale = 1 / np.sqrt(np.maximum(np.diag(normal), 1e-300))
         inverse = np.linalg.pinv(normal * scale * scale[:, None], 1e-10, hermitian=True)
         amplitudes = scale * (inverse @ (scale * along))
-        spread = _spread(left := steps - amplitudes @ columns)
+        spread = _spread((left := steps - amplitudes @ columns)[kept])
         out = np.flatnonzero(kept & (np.abs(left) > _OUTLIER * spread))
         if not out.size or count == rounds - 1:
             break

@@ -119,7 +119,9 @@ def test_half_rings_too(own_offsets, tmp_path):
     rings = joined_halves(whole, *halves)
     parts = dict.fromkeys("12", np.ones(len(rings.ring_list), bool))
     split = Split("s", parts, own_offsets, campaign.project, halves=True)
-    campaign, variation = varied(replace(campaign, rings=rings, splits=[split], _phases={}), mission.galaxy())
+    campaign, variation = varied(
+        replace(campaign, rings=rings, splits=[split], _phases={}), mission.galaxy()
+    )
     found, _, _ = differences(campaign, tmp_path, 16, draws=group_of(variation))
     assert "s_null" in found and max(found.values()) < 0.02, found
 
