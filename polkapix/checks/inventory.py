@@ -112,7 +112,7 @@ def check_templates(solution: Solution, calibration: Calibration | None) -> list
     sizes = [solution.gains.value.size, *(fitted.error.size for fitted in free)]
     owner = np.repeat(np.arange(-1, len(free)), sizes)
     covariance = solution.covariance[: owner.size, : owner.size]
-    error = np.sqrt(np.diag(covariance))
+    error = np.sqrt(np.diag(covariance).clip(0))
     owner[~(error > 0)] = -1
     correlation = covariance / np.where(error > 0, np.outer(error, error), 1)
     for a, b in combinations(range(len(free)), 2):

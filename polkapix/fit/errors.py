@@ -47,6 +47,9 @@ def joint_covariance(
     loose = np.sum(vectors[:, left < _SINGULAR] ** 2, axis=1) > 1e-4
     white = own.allowed(np.eye(design.size)) + (vectors * _excess(left)) @ vectors.T
     covariance = own.spread(own.spread(white).T)
+    # What the ties alone fix has no error, but for rounding.
+    held = np.diag(covariance) < _SINGULAR * own.variance
+    covariance[held], covariance[:, held] = 0, 0
     covariance[~own.fitted], covariance[:, ~own.fitted] = np.nan, np.nan
     unknowns.require_fixed(loose, np.diag(covariance))
     return (covariance + covariance.T) / 2

@@ -19,6 +19,8 @@ _CYCLES, _WIDTHS = (_EDGES[1:] + _EDGES[:-1]) / 2, np.diff(_EDGES)
 _LEAST_PAIRS = 100
 # Over so few octaves, the sky inside pixels could pass for a gentler slope.
 _GENTLEST = 0.8
+# Of the white level. Behind a plate, the longer lags cannot cancel a continuous sky's slope too.
+_SKY_BEHIND_PLATE = 0.1
 
 
 def sample_bands(table: np.ndarray, sigma: float, lags: int = 1) -> Bands | None:
@@ -67,4 +69,7 @@ def white_share(table: np.ndarray, sigma: float, spectrum: NoiseSpectrum | None)
         return 1.0
     if spectrum is None and bands.power.size < 3:
         return 1.0
+    if table["plate_state"].any():
+        doubt = _SKY_BEHIND_PLATE * (np.arange(bands.power.size) > 0) / bands.power
+        bands = replace(bands, modes=1 / (1 / bands.modes + doubt**2))
     return 1 / float(bands.of(spectrum or fit_spectra([bands])[0].spectrum)[0])

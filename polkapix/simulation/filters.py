@@ -33,6 +33,17 @@ class Filters(NamedTuple):
     points_per_second: float
     unalias: np.ndarray | None = None
 
+    def step_variance(self, seconds: np.ndarray) -> np.ndarray:
+        """Of the difference between the means over two such times, one after the other."""
+
+        def of_integral(x: np.ndarray) -> np.ndarray:
+            first = x + np.expm1(-x)
+            return 2 * (first if self.order == 1 else 3 * first + x * np.expm1(-x))
+
+        x = seconds[:, None] * self.rate
+        whole = (4 * of_integral(x) - of_integral(2 * x)) / x**2
+        return np.where(x > 1e-3, whole, 4 * x / 3 if self.order == 1 else x**2) @ self.size**2
+
 
 @cache
 def filters_of(spectrum: NoiseSpectrum, sample_rate_hz: float) -> Filters:

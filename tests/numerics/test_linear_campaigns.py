@@ -116,6 +116,8 @@ class FullNoise:
         return (white * first + correlated * (second - means)).astype(np.float32)
 
 
+# Only `full` could widen its errors by a realization's residuals.
+@patch("polkapix.fit.leaks._LARGEST_CHI_SQUARE", np.inf)
 def differences(campaign, folder, map_nside, count=2, draws=()):
     """By product, the r.m.s. of linear less full, over the r.m.s. that noise and faults give it."""
     linear, maps = linear_of(campaign, folder, map_nside), {}
@@ -136,11 +138,7 @@ def differences(campaign, folder, map_nside, count=2, draws=()):
     noise = FullNoise(campaign, linear.response.estimate.gains, count)
     ours = linear.realize(noise, range(count), True, 2, partial(keeper, "linear"), draws)
     own = draws[:count] or [None] * count
-    # `linear` states the prior's own errors, and does not widen them by the residuals.
-    with patch("polkapix.fit.leaks._LARGEST_CHI_SQUARE", np.inf):
-        theirs = [
-            campaign.realize(i, True, True, keeper("full", i), 2, d) for i, d in enumerate(own)
-        ]
+    theirs = [campaign.realize(i, True, True, keeper("full", i), 2, d) for i, d in enumerate(own)]
     silent = [
         replace(campaign, noise_scale=0).realize(
             i, True, True, keeper("silent", i), None, draw and draw.faultless

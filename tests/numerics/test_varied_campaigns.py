@@ -24,6 +24,7 @@ from polkapix.products.maps import project_rings
 from polkapix.rings.make import Half
 from polkapix.rings.middles import ring_middles
 from polkapix.rings.ringset import RingSet
+from polkapix.simulation.filters import filters_of
 from polkapix.simulation.harmonics import cmb_spectra
 from polkapix.weights.levels import Levels
 from tests.numerics import precessing
@@ -199,3 +200,12 @@ def test_faults_are_drawn_with_their_spreads():
     assert 1e6 * np.cov(drifts.T)[0, [0, later, other]] == pytest.approx(expected, abs=0.3)
     alone = Variation(ring_list, 1, None, [angle]).draw(7)
     assert np.array_equal(alone.faults[0].amplitude[:, 0], angles[7])
+
+
+@pytest.mark.parametrize("shape", [(1, 0.1), (2, 0.1), (1.5, 0.06, 1e-5, "additive")])
+def test_the_step_between_half_rings_has_the_spectrums_variance(shape):
+    spectrum, seconds, f = NoiseSpectrum(*shape), 360.0, np.geomspace(1e-7, 1, 100_000)
+    window = 4 * np.sin(np.pi * f * seconds) ** 2 * np.sinc(f * seconds) ** 2
+    wanted = 2 * np.trapezoid(spectrum.excess(f) * window, f)
+    found = filters_of(spectrum, 2.0).step_variance(np.array([seconds]))
+    assert found == pytest.approx(wanted, rel=0.02)

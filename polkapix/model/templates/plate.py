@@ -86,7 +86,8 @@ def taken_by_ring(
     sums = [np.bincount(gains.step, share * each, gains.value.size) for each in found.T]
     of_gain = np.reshape(sums, (-1, *gains.value.shape))
     noise = gains.sigma[ring_list.detector] * gains.inverse
-    variance = np.tile(ring_list.by_detector(2 * share * noise**2) / total.clip(1), (len(sums), 1))
+    # A wave has a mean square of ½, and the taper keeps ⅔ of the samples' weight.
+    variance = np.tile(ring_list.by_detector(3 * share * noise**2) / total.clip(1), (len(sums), 1))
     if gains.covariance is not None:
         relative = np.nan_to_num(gains.covariance / np.outer(gains.value, gains.value))
         own = relative.reshape(*gains.value.shape, *gains.value.shape)

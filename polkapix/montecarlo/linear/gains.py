@@ -154,7 +154,8 @@ class LaneFit:
         """
         fit, system, unknowns = self._calibration.joint, self._system, Unknowns(self._estimate)
         cut, lanes = len(solved) - unknowns.size, [self._estimate] * LANES
-        scatter = np.fmax(unknowns.errors, solved[cut:].std(axis=1)).clip(1e-300)[:, None]
+        scatter = np.fmax(unknowns.errors, solved[cut:].std(axis=1))
+        scatter = np.where((scatter > 0) & (unknowns.errors != 0), scatter, np.inf)[:, None]
         operator, shared, sizes = system.operator, np.ones(LANES, bool), np.full(LANES, np.inf)
 
         def linearized(k: int) -> Linearized:

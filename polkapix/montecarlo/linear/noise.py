@@ -23,8 +23,9 @@ from polkapix.montecarlo.ring_noise import ring_times
 from polkapix.operators.shares import OWN, own_baselines, own_bounds
 from polkapix.rings.rings import bounds_of
 from polkapix.rings.ringset import RingList
+from polkapix.simulation.filters import filters_of
 from polkapix.simulation.noise import DetectorNoise, Drift, drift_path
-from polkapix.simulation.random import draw, fill_normal, stream_key, uniform
+from polkapix.simulation.random import draw, fill_normal, normal, stream_key, uniform
 
 _FEWEST_BINS, _MOST_BINS = 64, 4096
 _MOST_PATH_STEPS = 256
@@ -163,12 +164,25 @@ class HalfRingNoise(LaneNoise):
     """For circles whose entries keep their halves apart. It draws each half as a ring."""
 
     def __init__(self, ring_list: RingList, scale: np.ndarray, *draws: Any) -> None:
+        self._steps = np.zeros((2 * len(ring_list), LANES), np.float32)
         super().__init__(halved_list(ring_list), np.repeat(scale, 2), *draws)
-        rings, halves = self._rings, self.offsets
+        rings = self._rings
         rings["whole"] //= 2
         rings["turned"] = turns_before(rings["samples"] / np.maximum(rings["per_turn"], 1e-300))
-        self.offsets = (halves[::2] + halves[1::2]) / 2
-        self._steps = (halves - np.repeat(self.offsets, 2, axis=0)).astype(np.float32)
+        self.offsets = (self.offsets[::2] + self.offsets[1::2]) / 2
+
+    def _draw_drifts(self, labels: dict[int, list[tuple[int, str, int]]]) -> None:
+        """Means of one point a turn hold too much of the fast noise. A ring's offset takes that,
+        but the step between its halves stays in the null map, and so is drawn apart."""
+        super()._draw_drifts(labels)
+        for d, row in labels.items():
+            own = self._ring_list.of(d)
+            _, start, stop, rate = ring_times(self._ring_list.table[own])
+            seconds = (stop[1::2] - start[::2]) / 2
+            variance = filters_of(self._spectra[d], rate).step_variance(seconds) / rate
+            kicks = np.array([normal(stream_key("halves", *each), 0, seconds.size) for each in row])
+            half = (kicks * np.sqrt(variance) * self._rings["scale"][own][::2] / 2).T
+            self._steps[own][::2], self._steps[own][1::2] = half, -half
 
     def on(self, drawn: Piece, piece: Piece, white: bool, correlated: bool) -> np.ndarray:
         rows = slice(2 * piece.rows.start, 2 * piece.rows.stop)
