@@ -114,7 +114,7 @@ def check_templates(solution: Solution, calibration: Calibration | None) -> list
     covariance = solution.covariance[: owner.size, : owner.size]
     error = np.sqrt(np.diag(covariance).clip(0))
     owner[~(error > 0)] = -1
-    correlation = covariance / np.where(error > 0, np.outer(error, error), 1)
+    correlation = covariance / np.where((scale := np.outer(error, error)) > 0, scale, 1)
     for a, b in combinations(range(len(free)), 2):
         if _shared_variance(correlation, owner == a, owner == b) > _MIMICRY:
             notes.append(

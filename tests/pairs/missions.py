@@ -235,7 +235,9 @@ class Mission:
         templates = [] if row.has("plain") else [template]
         if row.has("optical"):
             templates += optics.BEAM_KINDS[2 * row.has("one") :]
-            templates += ["nonlinearity", "zodiacal"] + ["plate"] * row.has("plate")
+            templates += ["nonlinearity"] + ["plate"] * row.has("plate")
+            # A lone detector's Q and U take up what changes between two visits.
+            templates += ["zodiacal"] * (not row.has("circles", "bare", "one"))
         if row.is_refused:
             campaign["noise"] = SPECTRA[row["noise"]]
         plate = {"hwp_angle": "ROTOR"} if row.has("plate") else {}

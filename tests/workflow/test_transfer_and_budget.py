@@ -67,7 +67,6 @@ def test_a_lags_budget_is_what_simulated_timelines_leave(tmp_path):
         ]
         for case in ("unfitted", "fitted")
     )
-    print(unfitted / wanted, fitted / wanted)
     assert unfitted / wanted == pytest.approx(1, abs=0.1)
     assert fitted[0] < 0.01 * unfitted[0]
 
@@ -91,5 +90,4 @@ def test_sound_data_give_uniform_probabilities_in_every_null_test(tmp_path):
             chance = float(row["probability_to_exceed"]) - random.random() / (realizations + 1)
             chances.setdefault((row["split"], row["spectrum"]), []).append(chance)
     found = {test: kstest(own, "uniform").pvalue for test, own in chances.items()}
-    print(found, {k: np.mean(v) for k, v in chances.items()})
     assert len(found) == 12 and min(found.values()) > 0.01 / len(found), found

@@ -105,15 +105,15 @@ class LaneFit:
         self._estimate, self._response = estimate, response
 
     def instruments(
-        self, drawn: Drawn, offsets: np.ndarray, has_signal: bool = False, drifts: bool = False
+        self, drawn: Drawn, offsets: np.ndarray, has_signal: bool = False, is_far: bool = False
     ) -> tuple[list[Estimate], np.ndarray]:
         """With their steps, for a noise whose ring means are `offsets`.
 
         has_signal: whether it holds so much signal that it matters which gain calibrates it.
-        drifts: whether the gains drift, and so move too far for one step.
+        is_far: whether one step cannot reach, as the gains drift or the pixels cannot hold the sky.
         """
         response, estimate = self._response, self._estimate
-        settles = _has_free_templates(estimate) or (drifts and self._calibration.method == "joint")
+        settles = _has_free_templates(estimate) or (is_far and self._calibration.method == "joint")
         if self._calibration.method == "per_detector":
             sums = self._per_detector_sums(drawn, offsets)
         else:

@@ -278,7 +278,10 @@ class _Group:
         self._changes: dict[int, Change] = {}
         self._instruments: list[Estimate] = [self._reference] * LANES
         if campaign.fit:
-            varies = bool(draws), any(draw.drift is not None for draw in draws)
+            assert campaign.calibration
+            nside = campaign.calibration.destriper.sky.entries.nside
+            finer = any(draw.cmb is not None and nside_of(draw.cmb) > nside for draw in draws)
+            varies = bool(draws), finer or any(draw.drift is not None for draw in draws)
             solved = campaign.fit.instruments(self._drawn, noise.offsets, *varies)
             self._instruments, self._steps = solved
         inverse = np.column_stack([each.gains.inverse for each in self._instruments])
