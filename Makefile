@@ -5,7 +5,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --dist worksteal
 
-.PHONY: install demo test test-slow lint docs benchmark
+.PHONY: install demo test test-slow test-thorough lint docs benchmark
 
 install: .venv/installed
 
@@ -22,7 +22,10 @@ test: install
 
 # A third worker uses the time that the SLURM tests spend waiting.
 test-slow: install
-	$(PYTEST) -n 3 -m slow
+	$(PYTEST) -n 3 -m "slow and not thorough"
+
+test-thorough: install
+	$(PYTEST) -n auto --maxprocesses 4 -m thorough
 
 lint: install
 	$(BIN)/ruff check .

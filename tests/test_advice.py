@@ -76,6 +76,7 @@ def test_the_advice_holds_only_what_must_change():
 
 @pytest.mark.data
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_on_long_rings_the_advice_comes_near_the_best_map(reference_data, tmp_path):
     """pysanepic, given the true spectrum, leaves 9.8 and 1.77 on these samples."""
     problem, _ = noise_prior.long_rings(tmp_path)

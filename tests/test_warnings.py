@@ -75,6 +75,8 @@ def test_a_misstated_plate_is_the_only_warning(reference_data, tmp_path, fault):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("preset", ["tiny", "config", "litebird", "flight"])
+@pytest.mark.parametrize(
+    "preset", ["tiny", "config", "litebird", pytest.param("flight", marks=pytest.mark.thorough)]
+)
 def test_a_preset_does_not_warn(tmp_path, preset):
     assert run(tmp_path, read_yaml(ROOT / "config" / f"{preset}.yaml")) == []

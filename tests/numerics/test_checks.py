@@ -126,6 +126,7 @@ def test_sound_data_pass_and_keep_their_results(reference_data, effects):
 @data
 @pytest.mark.slow
 @pytest.mark.parametrize("effects", [(), ("drift",)])
+@pytest.mark.thorough
 def test_at_most_one_of_twenty_sound_years_warns(reference_data, effects):
     years = (Year(reference_data, effects, seed=seed) for seed in range(1, 21))
     said = [with_warnings(polkapix.calibrate, year.rings())[1] for year in years]

@@ -212,6 +212,7 @@ def test_splits_that_solve_their_own_have_independent_noise(reference_data, kind
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_gains_scatter_as_their_errors_say():
     """The noise is drawn in time, and not from the prior.
 

@@ -88,6 +88,7 @@ def test_the_residual_has_no_white_noise_in_it():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_joint_scatter_is_its_error():
     campaign = Mission.of(32, noise=NOISELESS).campaign(WHITE, "joint", 1.05)
     found = gain_statistics([campaign.realize(index) for index in range(150)])
@@ -101,6 +102,7 @@ def test_joint_scatter_is_its_error():
 @pytest.mark.parametrize(
     ("model", "wanted"), [("white", 4.5e-5), ("slow", 5.2e-5), ("pink", 11e-5)]
 )
+@pytest.mark.thorough
 def test_gain_scatter_under_each_noise(model, wanted):
     campaign = Mission.of(16, noise=NOISELESS, scan={"ring_step": 60}).campaign(
         MODELS[model], "per_detector"
@@ -130,6 +132,7 @@ def test_a_random_walk_leaks_into_the_spin_harmonics():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_gain_scatter_under_steep_noise_is_that_of_timelines():
     settings = {"scan": {"ring_step": 60}, "sky": {"seed": 1}}
     mission = Mission.of(16, noise=NOISELESS, **settings)
@@ -168,6 +171,7 @@ def test_the_joint_error_allows_for_steep_noise():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_covariances_match_ten_thousand_realizations():
     count = 10_000
     campaign = Mission.of(4, noise=NOISELESS, scan={"ring_step": 300}).campaign(WHITE, masks=(0, 0))

@@ -114,6 +114,7 @@ def test_errors_match_the_scatter_of_many_skies():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_errors_cover_the_scatter_of_many_unknown_galaxies():
     """They allow for clouds with a dipole, as real ones have and the simulated ones lack."""
     ratio = scatter_over_errors(with_template=False)

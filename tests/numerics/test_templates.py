@@ -75,6 +75,7 @@ def test_a_lags_column_is_what_a_filter_in_time_does(reference_data):
 
 @data
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_amplitudes_scatter_as_their_errors_say(reference_data):
     year = Year(reference_data, EFFECTS, noise=0, rings=190, turns=2)
     sigma, random = year.truth["sigma"].mean(), np.random.default_rng(0)

@@ -33,8 +33,14 @@ def test_check_refuses_on_principle(values, tmp_path):
     outcome.assert_refused(REFUSED[values][1])
 
 
+def case(row):
+    """A fit of the sky inside the pixels takes minutes on short baselines, or in a campaign."""
+    long = not row.has("pixelated") and (row.has("baselines") or "varied" in row["campaign"])
+    return pytest.param(row, id=row.name, marks=pytest.mark.thorough if long else [])
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("row", ROWS, ids=lambda row: row.name)
+@pytest.mark.parametrize("row", list(map(case, ROWS)))
 def test_a_row_is_right(row, tmp_path):
     mission = Mission(row)
     mission.write(tmp_path)

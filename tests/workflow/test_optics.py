@@ -29,6 +29,7 @@ def test_six_effects_are_fitted_together(reference_data, tmp_path, seed):
         assert np.abs(run.pulls(template)).max() < 4, template
 
 
+@pytest.mark.thorough
 def test_short_baselines_behind_a_plate_that_emits(reference_data, tmp_path):
     """The zodiacal light is left out: docs/optics.md states what another cloud leaves."""
     effects = [effect for effect in (*SIX, "plate") if effect != "zodiacal"]
@@ -60,6 +61,7 @@ def test_a_continuous_sky_without_subpixel_is_named(reference_data, tmp_path):
     assert "rings.subpixel: true" in failed["pixel_size"]
 
 
+@pytest.mark.thorough
 def test_the_beams_errors_are_the_scatter(reference_data, tmp_path):
     campaign = {"method": "linear", "realizations": 104, "spectra": False}
     run = OpticsRun(reference_data, tmp_path, SIX, monte_carlo=campaign)

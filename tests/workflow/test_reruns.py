@@ -154,6 +154,7 @@ def test_a_deleted_result_comes_back(first_run, finished):
 
 
 # Each section's change, and a result that it must alter; None if it must alter none.
+ALWAYS_CHANGED = ("detectors", "rings", "calibration", "monte_carlo")
 CHANGES = {
     "detectors": ([d | {"sigma": 3e-6} for d in DETECTORS[1:]], "gains.csv"),
     "detector_table": ("detectors.csv", "gains.csv"),
@@ -185,7 +186,13 @@ def assert_change_and_return(project, fresh, change, altered):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("section", CHANGES)
+@pytest.mark.parametrize(
+    "section",
+    [
+        pytest.param(name, marks=[] if name in ALWAYS_CHANGED else pytest.mark.thorough)
+        for name in CHANGES
+    ],
+)
 def test_a_change_and_its_reversal_give_fresh_runs_results(finished, tmp_path, section):
     fresh = Project(tmp_path / "fresh", SMALL)
     for project in (finished, fresh):

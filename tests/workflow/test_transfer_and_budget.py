@@ -71,6 +71,7 @@ def test_a_lags_budget_is_what_simulated_timelines_leave(tmp_path):
     assert fitted[0] < 0.01 * unfitted[0]
 
 
+@pytest.mark.thorough
 def test_sound_data_give_uniform_probabilities_in_every_null_test(tmp_path):
     """The timelines are not polkapix's, and each detector's 1/f noise is its own."""
     splits, realizations, chances = ["half_ring", "odd_even"], 24, {}
