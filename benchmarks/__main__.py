@@ -11,6 +11,7 @@ from benchmarks import (
     agreement,
     baselines,
     detectors,
+    further_costs,
     many_files,
     noise_prior,
     ranks,
@@ -27,6 +28,7 @@ BENCHMARKS: dict[str, Callable[..., None]] = {
     "size": scaling.size,
     "ranks": ranks.ranks,
     "monte_carlo": workflow_runs.monte_carlo,
+    "further_costs": further_costs.further_costs,
     "planck": workflow_runs.planck,
     "files": many_files.many_files,
     "channel": whole_channel.whole_channel,
@@ -49,6 +51,7 @@ parser.add_argument(
     choices=["toast", "pysanepic", "polkapix"],
     help="leave a program out of noise_accuracy, noise_speed or baselines; may be repeated",
 )
+parser.add_argument("--preset", help="of further_costs; the demo's by default")
 parser.add_argument("--rings", type=int, help="of noise_speed; 320 give 2e7 samples")
 parser.add_argument("--data", type=Path, help="keeps the data of baselines or detectors")
 parser.add_argument(
