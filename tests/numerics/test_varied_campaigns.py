@@ -184,7 +184,10 @@ def test_a_fit_that_absorbs_sky_loses_what_dense_matrices_say(method, tmp_path):
     ring = partial(healpy.reorder, n2r=True)
     dense = healpy.anafast(ring(like), ring(out), lmax=2 * nside, iter=0)[:3, 2:]
     assert (dense[0] / given[0]).mean() < 0.5
-    assert cross / given == pytest.approx(dense / given, abs=2e-3)
+    assert cross[:2] / given[:2] == pytest.approx(dense[:2] / given[:2], abs=2e-3)
+    # `linear` stops at 1% of the scatter, and what that leaves of T shows in the faint B modes.
+    allowed = 2e-3 if method == "full" else 0.02
+    assert cross[2] / given[2] == pytest.approx(dense[2] / given[2], abs=allowed)
 
 
 def test_faults_are_drawn_with_their_spreads():
