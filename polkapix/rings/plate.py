@@ -150,7 +150,9 @@ def plate_left_in(ring_list: RingList) -> str | None:
             continue
         amplitudes = own["plate"][:, : SKY_HARMONIC - 1].astype(float)
         sizes = np.linalg.norm(amplitudes.mean(axis=0), axis=1)
-        error = np.sqrt(amplitudes.var(axis=0, ddof=1).mean() / count)
+        # Drifts make the slowest harmonic the noisiest.
+        variances = amplitudes.var(axis=0, ddof=1).mean(axis=1)
+        error = np.sqrt(max(variances.mean(), variances[sizes.argmax()]) / count)
         noise = np.sqrt(np.median(own["scatter"][:, 0]))
         if sizes.max() > max(_STEADY * error, _LEAST_LEFT * noise):
             found[ring_list.names[d]] = 1 + int(sizes.argmax())

@@ -261,7 +261,7 @@ def test_every_layout_and_term(layout, method, steps, templates, solver, monkeyp
     rings, options = rings_of(baseline_s, optical), {"noise": noise, "solver": solver, "mask": MASK}
     options |= {"method": method, "gain_steps": steps, "templates": templates}
     # The sky inside the pixels is kept in single precision.
-    options["tolerance"] = 2e-8 if optical else 1e-9
+    options |= {"tolerance": 2e-8 if optical else 1e-9, "robust_weights": not optical}
     solution = polkapix.calibrate(rings, **options)
     within, gains = solution.offsets.within, solution.gains
     assert (within is None) == (noise is None)
