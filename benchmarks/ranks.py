@@ -1,15 +1,21 @@
 """The time and memory of the jobs that MPI ranks share, beside what `polkapix check` predicts."""
 
+import re
 import shutil
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import print_table
+import yaml
+
+from benchmarks.harness import HERE, print_table
 from benchmarks.workflow_runs import run_workflow
 from polkapix.loading.configuration import merged, parse_config
 from polkapix.planning.run import Run
 
 _SHARED = "sorted_entries", "first_guess", "offsets", "calibrate", "solution", "map"
+_MANUAL = HERE.parent / "docs" / "clusters.md"
+# Each doubling of the threads is taken to gain what the first does.
+_ITERATIONS, _ON_SIXTEEN_THREADS = 6, 1.7**4
 _TINY = {"simulation": {"scan": {"days": 380, "ring_step": 200}}, "rings": {"nside": 8}}
 PROBLEMS: dict[str, dict[str, Any]] = {
     "rings": {
@@ -31,15 +37,18 @@ PROBLEMS: dict[str, dict[str, Any]] = {
 }
 
 
-def predicted(config: dict[str, Any]) -> tuple[float, float]:
-    """The seconds of all those jobs, with one iteration; and the GB of a rank of the largest."""
+def predicted(config: dict[str, Any], iterations: int) -> tuple[float, float, float, int]:
+    """Of those jobs: seconds on one thread a rank, all ranks' seconds, a rank's GB, and ranks."""
     tasks = Run(parse_config(config)).tasks.values()
-    costs = [task.cost for task in tasks if task.stage in (*_SHARED, "iterations")]
-    return sum(cost.seconds for cost in costs), max(cost.memory_mb for cost in costs) / 1e3
+    own = [task for task in tasks if task.stage in (*_SHARED, "iterations", "noise")]
+    seconds = [t.cost.seconds * (iterations if t.stage == "iterations" else 1) for t in own]
+    work = sum(each * task.cost.ranks for each, task in zip(seconds, own, strict=True))
+    largest = max(task.cost.memory_mb for task in own) / 1e3
+    return sum(seconds), work, largest, max(task.cost.ranks for task in own)
 
 
 def ranks(folder: Path) -> None:
-    rows = []
+    rows, paces = [], []
     for name, problem in PROBLEMS.items():
         # This compiles the kernels.
         run_workflow(folder, merged(problem, _TINY) | {"output": "tiny", "cluster": {"ranks": 2}})
@@ -49,11 +58,32 @@ def ranks(folder: Path) -> None:
             own = [jobs[stage] for stage in _SHARED if stage in jobs]
             seconds = float(sum(each[:, 0].sum() for each in own))
             largest = float(max(each[:, 2].max() for each in own) / 1e3)
-            rows.append((name, count, len(jobs.get("calibrate", ())), seconds, largest))
-            rows[-1] += predicted(config)
+            planned, _, gigabytes, _ = predicted(config, max(len(jobs.get("calibrate", ())), 1))
+            rows.append((name, count, seconds, planned, largest, gigabytes))
+            print(
+                rows[-1],
+                {stage: own.round().tolist() for stage, own in jobs.items() if stage in _SHARED},
+                flush=True,
+            )
+            paces += [seconds / planned] * (count == 2)
             for stage in ("sorted_entries", "first_guess", "iterations", "solution", "map"):
                 shutil.rmtree(folder / "out" / "work" / stage, ignore_errors=True)
             shutil.rmtree(folder / "out" / "logs")
         shutil.rmtree(folder / "out")
-    header = ["", "ranks", "iterations", "s", "GB", "predicted s", "predicted GB"]
+    header = ["", "ranks", "s", "planned s", "GB", "planned GB"]
     print_table("Ranks of one thread. Time counts only with a core for each", header, rows)
+    channels(paces)
+
+
+def channels(paces: list[float]) -> None:
+    """The manual's two, by the planner's model of the time, scaled to what was measured."""
+    texts = re.findall(r"```yaml\n(output:.*?)```", _MANUAL.read_text(), re.DOTALL)
+    rows = []
+    for config, pace in zip(map(yaml.safe_load, texts), paces, strict=True):
+        seconds, work, _, count = predicted(config, _ITERATIONS)
+        plan = Run(parse_config(config)).plan
+        pixels = 12 * plan.size.ring_nside**2
+        summed = 8 * (4 * pixels if plan.size.baseline_s else plan.size.amplitudes)
+        hours = pace * seconds / _ON_SIXTEEN_THREADS / 3600
+        rows.append((config["output"], count, pace * work / 3600, hours, 2 * summed / 1e6))
+    print_table("Predictions", ["", "ranks", "core-hours", "hours", "MB a rank and step"], rows)

@@ -18,7 +18,7 @@ from polkapix.loading.configuration import parse_config
 from polkapix.notebook import Results
 from tests.manual import ROOT, blocks, follow
 from tests.workflow.conftest import timeline_files  # noqa: F401
-from tests.workflow.project import DETECTORS
+from tests.workflow.project import DETECTORS, Project
 
 PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in ROOT.glob("docs/*.md"))]
 CONFIGURATIONS = [
@@ -50,6 +50,16 @@ def test_a_configuration_is_valid(text, tmp_path, monkeypatch):
     fitsio.write(str(tmp_path / "HFI_RIMO_R2.00.fits"), rimo)
     with chdir(tmp_path):
         parse_config(given)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("text", [t for _, t in blocks("docs/clusters.md") if "output:" in t])
+def test_a_whole_channel_fits_nodes_of_256_gb(text, tmp_path):
+    config = yaml.safe_load(text)
+    outcome = Project(tmp_path, config).here("check")
+    assert outcome.code == 0 and config["cluster"]["memory_gb"] <= 256 / 8
+    ranks = re.search(r"The run needs (\d+) ranks", outcome.text)[1]
+    assert f"| {ranks} |" in (ROOT / "docs/clusters.md").read_text()
 
 
 @pytest.mark.parametrize("public", [*PUBLIC, Results.map, Results.table], ids=lambda f: f.__name__)
