@@ -25,7 +25,7 @@ PROBLEMS: dict[str, dict[str, Any]] = {
     },
     "short baselines": {
         "simulation": {
-            "scan": {"ring_step": 1, "sample_rate_hz": 1.0, "spin_period_s": 1200}
+            "scan": {"ring_step": 4, "sample_rate_hz": 1.0, "spin_period_s": 1200}
             | {"opening_deg": 50, "precession_period_s": 11540.88, "hwp_rpm": 5.9},
             "noise": {"alpha": 1, "f_knee": 0.03},
         },
@@ -60,11 +60,6 @@ def ranks(folder: Path) -> None:
             largest = float(max(each[:, 2].max() for each in own) / 1e3)
             planned, _, gigabytes, _ = predicted(config, max(len(jobs.get("calibrate", ())), 1))
             rows.append((name, count, seconds, planned, largest, gigabytes))
-            print(
-                rows[-1],
-                {stage: own.round().tolist() for stage, own in jobs.items() if stage in _SHARED},
-                flush=True,
-            )
             paces += [seconds / planned] * (count == 2)
             for stage in ("sorted_entries", "first_guess", "iterations", "solution", "map"):
                 shutil.rmtree(folder / "out" / "work" / stage, ignore_errors=True)

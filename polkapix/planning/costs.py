@@ -19,8 +19,8 @@ from polkapix.timelines.beams import PLACES
 # A great circle crosses this many pixels per unit of nside.
 _PIXELS_PER_RING_AND_NSIDE = 8.0
 _RING_ENTRY_BYTES, _TABLE_ENTRY_BYTES = 28, 32
-# Python with its libraries, and room to compile kernels.
-_BASE_BYTES = 450e6
+# Python with its libraries; and room to compile kernels, which a large job has in its margin.
+_BASE_BYTES, _COMPILING_BYTES, _MARGIN = 200e6, 250e6, 0.15
 _MAP_FILE_BYTES = 56
 _ENTRIES_PER_THREAD = 1e6
 _OPENING_S = 0.008
@@ -34,7 +34,8 @@ _VALUE_BYTES, _STEPS = 8, 30
 
 
 def job_cost(memory: float, seconds: float, threads: int = 1, disk: float = 0) -> Cost:
-    megabytes = 50 * math.ceil((_BASE_BYTES + 1.15 * memory) / 50e6)
+    whole = _BASE_BYTES + memory + max(_COMPILING_BYTES, _MARGIN * memory)
+    megabytes = 50 * math.ceil(whole / 50e6)
     return Cost(megabytes, seconds, threads, disk / 1e6)
 
 
@@ -142,7 +143,7 @@ class Size:
     @property
     def block_bytes(self) -> float:
         """The blocks of rings in flight while they are read."""
-        return 100 * min(self.entries(self.ring_nside) / max(self.detectors / self.ranks, 1), 8e6)
+        return 100 * min(self.entries(self.ring_nside) / max(self.detectors / self.ranks, 1), 2e6)
 
     def sky(self, nside: int) -> Cost:
         npix = 12 * max(nside, 128) ** 2
@@ -185,9 +186,8 @@ class Size:
         table = self.table_bytes(nside) + 192 * nside**2
         entries, held = self.entries(self.ring_nside), self.block_bytes + 300 * nside**2
         held += _RING_ENTRY_BYTES * self._by_pixel(nside) * bool(self.baseline_s)
-        held += (_TABLE_ENTRY_BYTES * 0.75 * self._by_pixel(nside) + 600 * nside**2) * (
-            self.ranks > 1
-        )
+        if self.ranks > 1:
+            held += max(24 * self._by_pixel(nside) + 600 * nside**2 - self.block_bytes, 0)
         return job_cost(table + held, 1e-7 * entries, self.threads(entries), table)
 
     def _error_solves(self, gain_steps: int) -> int:
@@ -202,7 +202,7 @@ class Size:
         held = (_VALUE_BYTES + 4 * columns + terms.prior) * self.entries(nside) + per_row * rows
         maps = 12 * (250 if self.baseline_s or terms.columns else 120) * nside**2
         unknowns = self.detectors * (gain_steps + columns)
-        matrices = 48 * unknowns**2 + (4200 + 1000 * terms.columns) * self.ring_count
+        matrices = 48 * unknowns**2 + (3000 + 1000 * terms.columns) * self.ring_count
         return self.table_bytes(nside) + held + maps + matrices
 
     def solving_seconds(self, nside: int, gain_steps: int, dense: bool) -> float:
@@ -222,9 +222,9 @@ class Size:
 
     def solution(self, nsides: set[int], calibration_nside: int, gain_steps: int) -> Cost:
         maps = 8 * self.detectors * 12 * calibration_nside**2
-        # The checks may fit a lag and a bandpass on trial, partly in the room that templates have.
+        # If the checks find a lag or a bandpass, its trial fit takes 28 bytes an entry more.
         finest, entries = max(nsides), self._by_pixel(max(nsides))
-        memory = (4 if self.terms.columns else 32) * entries + 2 * maps
+        memory = 4 * entries + 2 * maps
         memory += sum(_TABLE_ENTRY_BYTES * self._by_pixel(n) for n in nsides - {finest})
         return job_cost(
             memory + self.solving_bytes(finest, gain_steps, False),
