@@ -103,7 +103,9 @@ class CampaignCosts:
         size, npix, finest = self._size, 12 * self._map_nside**2, max(self._nsides)
         prior, solved = size.terms.prior, size.entries(finest)
         mapped, columns = size.entries(self._map_nside), size.terms.design_columns
-        held = sum(size.table_bytes(n) + 32 * size.entries(n) + 1800 * n**2 for n in self._nsides)
+        # Without templates, the dipoles of a mapped table are never read.
+        read = 1 if size.terms.columns or size.baseline_s else 0.65
+        held = sum(read * size.table_bytes(n) + 1800 * n**2 for n in self._nsides)
         held += (4 * columns + 4 + (8 + 4 * columns) * bool(size.terms.columns)) * solved
         held += 7000 * size.ring_count + 600 * size.amplitudes
         held += npix * _MAP_BYTES * (1 + self._parts)
@@ -117,6 +119,8 @@ class CampaignCosts:
                 _TEMPLATE_STEPS * (6e-7 + 1e-7 * size.terms.columns) * size.entries(self._fit_nside)
             )
         seconds += self._solves * 1e-6 * solved * bool(size.baseline_s)
+        # The noise is let go before the maps are made.
+        sweeping += sum(32 * size.entries(n) for n in self._nsides)
         return (
             held + max(sweeping, mapping) + size.block_bytes / 4,
             seconds,
