@@ -12,8 +12,9 @@ from pathlib import Path
 import healpy as hp
 import litebird_sim as lbs
 import numpy as np
+from write_litebird_year import YEAR_S, precessing
 
-STRETCHES, STRETCH_S, YEAR_S = 16, 11540.0, 365.25 * 86400
+STRETCHES = 16
 FWHM_ARCMIN, LMAX, MMAX, SIGMA_K = 900.0, 48, 8, 2e-7
 # By detector: the polarizer's angle, the axis ratio, and the long axis's angle.
 BEAMS = {"0T": (0, 1.05, 20), "0B": (90, 1.03, 95), "1T": (45, 1.04, 150), "1B": (135, 1.06, 60)}
@@ -29,18 +30,7 @@ def sky() -> lbs.SphericalHarmonics:
 
 
 def stretch(index: int, scratch: str) -> lbs.Observation:
-    simulation = lbs.Simulation(
-        base_path=scratch,
-        start_time=index / STRETCHES * YEAR_S,
-        duration_s=STRETCH_S,
-        random_seed=index,
-        imo=lbs.Imo(flatfile_location=lbs.PTEP_IMO_LOCATION),
-    )
-    simulation.set_instrument(
-        lbs.InstrumentInfo(name="sample", spin_boresight_angle_rad=np.radians(50))
-    )
-    strategy = lbs.SpinningScanningStrategy(np.radians(45), 1 / 11540.88, 1 / 1200)
-    simulation.set_scanning_strategy(strategy, delta_time_s=60.0, append_to_report=False)
+    simulation = precessing(index / STRETCHES * YEAR_S, index, scratch)
     simulation.create_observations(
         [
             lbs.DetectorInfo(

@@ -45,12 +45,13 @@ def sky() -> lbs.HealpixMap:
     return lbs.HealpixMap(iqu, units=lbs.Units.K_CMB, coordinates=lbs.CoordinateSystem.Galactic)
 
 
-def stretch(index: int, orbit: lbs.SpacecraftPositionAndVelocity, scratch: str) -> lbs.Observation:
+def precessing(start: Time | float, seed: int, scratch: str) -> lbs.Simulation:
+    """One turn of the spin axis about the anti-Sun direction."""
     simulation = lbs.Simulation(
         base_path=scratch,
-        start_time=START + index / STRETCHES * YEAR_S * units.s,
+        start_time=start,
         duration_s=STRETCH_S,
-        random_seed=index,
+        random_seed=seed,
         imo=lbs.Imo(flatfile_location=lbs.PTEP_IMO_LOCATION),
     )
     simulation.set_instrument(
@@ -58,6 +59,11 @@ def stretch(index: int, orbit: lbs.SpacecraftPositionAndVelocity, scratch: str) 
     )
     strategy = lbs.SpinningScanningStrategy(np.radians(45), 1 / 11540.88, 1 / 1200)
     simulation.set_scanning_strategy(strategy, delta_time_s=60.0, append_to_report=False)
+    return simulation
+
+
+def stretch(index: int, orbit: lbs.SpacecraftPositionAndVelocity, scratch: str) -> lbs.Observation:
+    simulation = precessing(START + index / STRETCHES * YEAR_S * units.s, index, scratch)
     simulation.set_hwp(lbs.IdealHWP(ang_speed_radpsec=2 * np.pi * 2.9 / 60))
     noise = {"net_ukrts": NET_UKRTS, "fknee_mhz": KNEE_MHZ, "fmin_hz": 1e-5, "alpha": 1.0}
     common = {"sampling_rate_hz": 0.5, "pol_efficiency": EFFICIENCY, "bandcenter_ghz": 140.0}

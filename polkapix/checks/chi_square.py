@@ -120,11 +120,10 @@ def check_sky_parts(
 
 def _inside_pixels(residuals: Residuals, solution: Solution) -> np.ndarray | None:
     """By pixel: the χ² for each entry of the variation that `subpixel` took out."""
-    found = [each for each in solution.fitted_templates if each.settings["kind"] == "subpixel"]
-    if not found or found[0].learnt is None:
+    if (inside := solution.instrument.subpixel) is None or inside.learnt is None:
         return None
     entries = residuals.entries
-    columns = found[0].template.columns(entries.ring_list, None, found[0].learnt)
+    columns = inside.template.columns(entries.ring_list, None, inside.learnt)
 
     def fill(view: TableView, out: np.ndarray) -> None:
         out[:] = residuals.weight[view.ring_row] * view.hits * columns(view)[0] ** 2

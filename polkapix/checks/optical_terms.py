@@ -121,12 +121,11 @@ def _makers(residuals: Residuals, solution: Solution) -> dict[str, tuple[int, Co
         makers["plate"] = 2, lambda view: [view.columns[name] for name in COLUMNS]
     elif PLACES[0] in entries.column_names and ring_list.table["plate_state"].any():
         makers["plate"] = 2, _turning_with_plate
-    inside = [each for each in solution.fitted_templates if each.settings["kind"] == "subpixel"]
-    if not inside or (learnt := inside[0].learnt) is None:
+    if (inside := solution.instrument.subpixel) is None or (learnt := inside.learnt) is None:
         return makers
 
     def of_kind(kind: str, table: np.ndarray = ring_list.table) -> tuple[int, Columns]:
-        template = template_of(inside[0].settings | {"kind": kind})
+        template = template_of(inside.settings | {"kind": kind})
         assert isinstance(template, Subpixel)
         columns = template.over_pixels(replace(ring_list, table=table), learnt)
         return len(template.part_names), columns

@@ -107,6 +107,11 @@ class Instrument:
         needed = subpixel or any(fitted.is_free for fitted in own)
         return replace(self, templates=(*own, last) if needed else tuple(own))
 
+    @property
+    def subpixel(self) -> FittedTemplate | None:
+        """The term of the sky inside the pixels, if there is one."""
+        return next((f for f in self.templates if f.settings["kind"] == "subpixel"), None)
+
     def for_map(self, nside: int) -> "Instrument":
         """With the sky inside the pixels counted from the means of such a map's pixels."""
         templates = (
